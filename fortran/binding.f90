@@ -1,0 +1,265 @@
+! All that f2py sees. Each routine forwards to a module and runs without the GIL. The caller,
+! mixprobit/_native.py, allocates every array; `cancel` is the flag that the threads of a call share.
+
+subroutine processor(level)
+  use, intrinsic :: iso_c_binding, only: c_int
+  use mixprobit_host, only: processor_level
+  implicit none
+  integer(c_int), intent(out) :: level
+  level = processor_level()
+end subroutine processor
+
+subroutine normal(which, n, x, y, values)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_elementwise, only: normal_function
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(in) :: which, n
+  real(c_double), intent(in) :: x(*), y(*)
+  real(c_double), intent(inout) :: values(*)
+  call normal_function(which, n, x, y, values)
+end subroutine normal
+
+subroutine many_rectangles(cancel, d, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_batch, only: rectangles
+  use mixprobit_host, only: watch
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: d, first, last, steps(*)
+  integer(c_int64_t), intent(in) :: options(*)
+  real(c_double), intent(in) :: lower(*), upper(*), mean(*), cov(*), tol(*)
+  real(c_double), intent(inout) :: results(*), gradients(*)
+  call watch(cancel)
+  call rectangles(d, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
+  call watch()
+end subroutine many_rectangles
+
+subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules, dimensions, directions, results, gradients)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_batch, only: packed_clusters
+  use mixprobit_host, only: watch
+  use mixprobit_records, only: read_tables
+  use mixprobit_request, only: tables_t
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: first, last, dimensions
+  integer(c_int), intent(in), target :: directions(32, dimensions)
+  integer(c_int64_t), intent(in) :: start(*), options(*)
+  real(c_double), intent(in) :: packed(*), tol(*), rules(*)
+  real(c_double), intent(inout) :: results(*), gradients(*)
+  type(tables_t) :: tables
+  call read_tables(rules, directions, tables)
+  call watch(cancel)
+  call packed_clusters(first, last, start, packed, tol, options, tables, results, gradients)
+  call watch()
+end subroutine many_clusters
+
+subroutine one_shard(cancel, sizes, layout, entries, coefficient, rows, targets, options, rules, dimensions, directions, &
+                     plans, order, results, by_rows)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_host, only: watch
+  use mixprobit_records, only: read_tables
+  use mixprobit_request, only: tables_t
+  use mixprobit_shard, only: evaluate_shard
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1), plans(*), order(*)
+  integer(c_int), intent(in) :: sizes(5), layout(*), entries(*), dimensions
+  integer(c_int), intent(in), target :: directions(32, dimensions)
+  integer(c_int64_t), intent(in) :: options(*)
+  real(c_double), intent(in) :: coefficient(*), rows(*), targets(*), rules(*)
+  real(c_double), intent(inout) :: results(*), by_rows(*)
+  type(tables_t) :: tables
+  call read_tables(rules, directions, tables)
+  call watch(cancel)
+  call evaluate_shard(sizes(1), sizes(2), sizes(3), sizes(4), sizes(5), layout, entries, coefficient, rows, targets, &
+                      options, tables, plans, order, results, by_rows)
+  call watch()
+end subroutine one_shard
+
+subroutine genz_mvndst(cancel, n, lower, upper, infin, correl, maxpts, abseps, releps, seed, with_gradient, derivatives, &
+                       error, probability, inform)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_genz, only: standardised_probability
+  use mixprobit_host, only: watch
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: n, infin(*), with_gradient
+  integer(c_int64_t), intent(in) :: maxpts, seed
+  real(c_double), intent(in) :: lower(*), upper(*), correl(*), abseps, releps
+  real(c_double), intent(inout) :: derivatives(*)
+  real(c_double), intent(out) :: error, probability
+  integer(c_int), intent(out) :: inform
+  call watch(cancel)
+  if (with_gradient == 0) then
+    call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, inform)
+  else
+    call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, inform, &
+                                  derivatives)
+  end if
+  call watch()
+end subroutine genz_mvndst
+
+subroutine genz_mvnun(cancel, d, n, lower, upper, means, weights, cov, maxpts, abseps, releps, seed, probability, inform)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_genz, only: mixture_probability
+  use mixprobit_host, only: watch
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: d, n
+  integer(c_int64_t), intent(in) :: maxpts, seed
+  real(c_double), intent(in) :: lower(*), upper(*), means(*), weights(*), cov(*), abseps, releps
+  real(c_double), intent(out) :: probability
+  integer(c_int), intent(out) :: inform
+  call watch(cancel)
+  call mixture_probability(d, n, lower, upper, means, weights, cov, maxpts, abseps, releps, seed, probability, inform)
+  call watch()
+end subroutine genz_mvnun
+
+subroutine genz_ranrth(address, m, nf, budget, epsabs, epsrel, resume, key, seed, mean, error, calls, inform)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_host, only: callback_t, connect
+  use mixprobit_ranrth, only: normal_mean
+  implicit none
+  !f2py threadsafe
+  integer(c_int64_t), intent(in) :: address, budget, seed
+  integer(c_int), intent(in) :: m, nf, resume, key
+  real(c_double), intent(in) :: epsabs, epsrel
+  real(c_double), intent(inout) :: mean(*), error(*)
+  integer(c_int64_t), intent(out) :: calls
+  integer(c_int), intent(out) :: inform
+  type(callback_t) :: integrand
+  call connect(integrand, address)
+  call normal_mean(integrand, m, nf, budget, epsabs, epsrel, resume /= 0, key, seed, mean, error, calls, inform)
+end subroutine genz_ranrth
+
+subroutine reflection(n, x, beta)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_spherical, only: householder
+  implicit none
+  integer(c_int), intent(in) :: n
+  real(c_double), intent(inout) :: x(*)
+  real(c_double), intent(out) :: beta
+  call householder(n, x, beta)
+end subroutine reflection
+
+subroutine rotation(seed, m, points)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_spherical, only: rotate
+  implicit none
+  integer(c_int64_t), intent(in) :: seed
+  integer(c_int), intent(in) :: m
+  real(c_double), intent(inout) :: points(*)
+  integer(c_int64_t) :: state
+  state = seed
+  call rotate(state, m, m, points)
+end subroutine rotation
+
+subroutine sobol_directions(d, degree, polynomials, initial, directions)
+  use, intrinsic :: iso_c_binding, only: c_int
+  use mixprobit_sobol, only: direction_numbers
+  implicit none
+  integer(c_int), intent(in) :: d, degree, polynomials(d), initial(degree, d)
+  integer(c_int), intent(out) :: directions(32, d)
+  integer :: j
+  do j = 1, d
+    call direction_numbers(polynomials(j), initial(:, j), directions(:, j))
+  end do
+end subroutine sobol_directions
+
+subroutine sobol_column(directions, j, skip, n, scramble, seed, u)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+  use mixprobit_sobol, only: sobol_coordinate
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(in) :: directions(*), j, n, scramble
+  integer(c_int64_t), intent(in) :: skip, seed
+  real(c_double), intent(inout) :: u(*)
+  call sobol_coordinate(directions, j, skip, n, scramble /= 0, seed, u)
+end subroutine sobol_column
+
+subroutine row_derivatives(n, limits, x, terms, total)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_elementwise, only: plain_rows
+  use mixprobit_rows, only: row_terms
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(in) :: n
+  real(c_double), intent(in) :: limits(n, 3), x(n)
+  real(c_double), intent(out) :: terms(n, 3), total(1)
+  total = 0
+  terms = 0
+  call row_terms(plain_rows(n, limits), 1, n, 1, x, total, terms(:, 1), terms(:, 2), terms(:, 3))
+end subroutine row_derivatives
+
+subroutine move_sites(n, limits, mean, variance, enough, sites, damping, log_term, change)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_elementwise, only: plain_rows
+  use mixprobit_sites, only: update_sites
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(in) :: n
+  real(c_double), intent(in) :: limits(n, 3), mean(n), variance(n), enough
+  real(c_double), intent(inout) :: sites(n, 6), damping(1)
+  real(c_double), intent(out) :: log_term, change
+  call update_sites(plain_rows(n, limits), mean, variance, enough, sites, damping(1), log_term, change)
+end subroutine move_sites
+
+subroutine sparse_eliminate(cancel, sizes, structure, loads, precision, shift, core_precision, core_shift, leaf_precision)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_host, only: watch
+  use mixprobit_sparse, only: eliminate_leaves, view
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: sizes(4)
+  integer(c_int), intent(in), target :: structure(*)
+  real(c_double), intent(in), target :: loads(*)
+  real(c_double), intent(in) :: precision(*), shift(*)
+  real(c_double), intent(inout) :: core_precision(*), core_shift(*), leaf_precision(*)
+  call watch(cancel)
+  call eliminate_leaves(view(sizes, structure, loads), precision, shift, core_precision, core_shift, leaf_precision)
+  call watch()
+end subroutine sparse_eliminate
+
+subroutine sparse_marginals(cancel, sizes, structure, loads, precision, core_cov, variance, with_leaf, with_core)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_host, only: watch
+  use mixprobit_sparse, only: row_marginals, view
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: sizes(4)
+  integer(c_int), intent(in), target :: structure(*)
+  real(c_double), intent(in), target :: loads(*)
+  real(c_double), intent(in) :: precision(*), core_cov(*)
+  real(c_double), intent(inout) :: variance(*), with_leaf(*), with_core(*)
+  call watch(cancel)
+  call row_marginals(view(sizes, structure, loads), precision, core_cov, variance, with_leaf, with_core)
+  call watch()
+end subroutine sparse_marginals
+
+subroutine sparse_leaves(cancel, sizes, structure, loads, limits, precision, shift, q, rule, u, layers, results)
+  use, intrinsic :: iso_c_binding, only: c_double, c_int
+  use mixprobit_elementwise, only: plain_rows
+  use mixprobit_host, only: watch
+  use mixprobit_request, only: rule_t
+  use mixprobit_sparse, only: integrate_leaves, view
+  implicit none
+  !f2py threadsafe
+  integer(c_int), intent(inout) :: cancel(1)
+  integer(c_int), intent(in) :: sizes(4), q, layers
+  integer(c_int), intent(in), target :: structure(*)
+  real(c_double), intent(in), target :: loads(*)
+  real(c_double), intent(in) :: limits(*), precision(*), shift(*), rule(q, 2), u(*)
+  real(c_double), intent(inout) :: results(*)
+  call watch(cancel)
+  call integrate_leaves(view(sizes, structure, loads), plain_rows(sizes(1), limits), precision, shift, &
+                        rule_t(rule(:, 1), rule(:, 2)), u, layers, results)
+  call watch()
+end subroutine sparse_leaves

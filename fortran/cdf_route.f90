@@ -1,0 +1,68 @@
+!> The CDF route: a cluster's integral is the probability that x + e ~ N(0, A A' + noise) is in a box.
+module mixprobit_cdf_route
+  use mixprobit_box, only: box_gradient_t, box_t
+  use mixprobit_box_sampling, only: sample_box
+  use mixprobit_constants, only: dp, infinity, max_cdf_dimension, method_cdf, method_exact, status_too_large
+  use mixprobit_linalg, only: add_to_diagonal, times, times_transposed
+  use mixprobit_rectangle, only: rectangle, small_rectangle
+  use mixprobit_request, only: estimate_t, plan_t, request_t
+  use mixprobit_rows, only: rows_gradient_t, rows_t, zero_gradient
+  implicit none (type, external)
+  private
+  public :: cdf_route
+contains
+
+  subroutine cdf_route(rows, request, plan, saved_order, estimate, gradient)
+    type(rows_t), intent(in) :: rows
+    type(request_t), intent(in) :: request
+    type(plan_t), intent(inout) :: plan
+    integer, intent(inout) :: saved_order(:)  ! of the variables; too short to hold it means none is kept
+    type(estimate_t), intent(out) :: estimate
+    type(rows_gradient_t), intent(out) :: gradient
+    type(box_t) :: box
+    type(box_gradient_t) :: found
+    real(dp), allocatable :: a(:, :)
+    integer, allocatable :: source(:), order(:)
+    integer :: d, i, j
+    plan%method = method_cdf
+    if (sum(rows%count) > max_cdf_dimension) then
+      estimate%status = status_too_large
+      estimate%forecast = infinity
+      return
+    end if
+    d = nint(sum(rows%count))
+    allocate (source(d))
+    j = 0
+    do i = 1, rows%n  ! a row enters once for each count
+      source(j + 1:j + nint(rows%count(i))) = i
+      j = j + nint(rows%count(i))
+    end do
+    a = rows%a(source, :)
+    box%lower = rows%lower(source)
+    box%upper = rows%upper(source)
+    box%width = box%upper - box%lower
+    box%cov = times_transposed(a, a)
+    call add_to_diagonal(box%cov, 1.0_dp)
+    do i = 1, merge(d, 0, rows%block > 1), rows%block
+      box%cov(i:i + rows%block - 1, i:i + rows%block - 1) = box%cov(i:i + rows%block - 1, i:i + rows%block - 1) + 1
+    end do
+    if (d > 3) then
+      allocate (order(d), source=0)
+      if (request%frozen .and. size(saved_order) >= d) order = saved_order(:d)
+      call sample_box(box, request, plan, order, estimate, found)
+      if (.not. request%frozen .and. size(saved_order) >= d) saved_order(:d) = order
+    else
+      plan%method = method_exact
+      if (request%gradient) call rectangle(box, request, estimate, found)
+      if (.not. request%gradient) call small_rectangle(d, box%lower, box%upper, box%width, box%cov, request%rule_tol, estimate)
+    end if
+    if (.not. allocated(found%mean)) return
+    call zero_gradient(gradient, rows)
+    a = times(found%cov, a)
+    do i = 1, d
+      gradient%lower(source(i)) = gradient%lower(source(i)) + found%lower(i)
+      gradient%upper(source(i)) = gradient%upper(source(i)) + found%upper(i)
+      gradient%a(source(i), :) = gradient%a(source(i), :) + 2*a(i, :)
+    end do
+  end subroutine cdf_route
+end module mixprobit_cdf_route

@@ -1,0 +1,180 @@
+!> Blocks of rows that share a noise t, as the rivals of a multinomial choice do.
+!>
+!> A block's probability is E prod_j Phi(upper_j - x_j + t), found by adaptive Gauss-Hermite quadrature.
+!> The lanes of a vector hold different points and different blocks.
+module mixprobit_choices
+  use mixprobit_constants, only: dp, lanes
+  use mixprobit_normal, only: cdf_factors, cdf_parts, exponentials, logarithms
+  use mixprobit_request, only: rule_t
+  use mixprobit_rows, only: row_terms, rows_t
+  implicit none (type, external)
+  private
+  public :: cluster_terms, choice_terms
+contains
+
+  !> Adds the log probability of all rows, in blocks or not, to the total at each of m points.
+  pure subroutine cluster_terms(rows, inner, m, x, total, slope, curvature, by_lower)
+    type(rows_t), intent(in) :: rows
+    type(rule_t), intent(in) :: inner
+    integer, intent(in) :: m
+    real(dp), intent(in) :: x(m, rows%n)
+    real(dp), intent(inout) :: total(m)
+    real(dp), intent(out), optional :: slope(m, rows%n)
+    real(dp), intent(out), optional :: curvature(m, rows%n, rows%block)  ! each row against each of its block
+    real(dp), intent(inout), optional :: by_lower(m, rows%n)
+    real(dp), allocatable :: log_p(:, :)
+    integer :: i
+    if (rows%block == 1) then
+      call row_terms(rows, 1, rows%n, m, x, total, slope, curvature, by_lower)
+      return
+    end if
+    allocate (log_p(m, rows%n/rows%block))
+    call choice_terms(rows, inner, m, x, log_p, slope, curvature)
+    do i = 1, size(log_p, 2)
+      total = total + log_p(:, i)
+    end do
+  end subroutine cluster_terms
+
+  pure subroutine choice_terms(rows, inner, m, x, log_p, slope, curvature)
+    type(rows_t), intent(in) :: rows
+    type(rule_t), intent(in) :: inner
+    integer, intent(in) :: m
+    real(dp), intent(in) :: x(m, rows%n)
+    real(dp), intent(out) :: log_p(m*(rows%n/rows%block))
+    real(dp), intent(out), optional :: slope(m, rows%n), curvature(m, rows%n, rows%block)
+    real(dp), allocatable :: work(:), first(:), second(:)
+    real(dp) :: found(lanes)
+    integer :: b, done, some, width, e, run, p, row, j, l, at
+    b = rows%block
+    allocate (work(5*lanes*b))
+    if (present(slope)) allocate (first(lanes*b), second(lanes*b*b))
+    do done = 0, size(log_p) - 1, lanes
+      some = min(lanes, size(log_p) - done)
+      width = (some + 7)/8*8
+      if (some < width) work(:width*b) = 0
+      e = 0
+      do while (e < some)  ! each run of lanes is one block at successive points
+        p = mod(done + e, m)
+        row = (done + e)/m*b
+        run = min(m - p, some - e)
+        do j = 1, b
+          at = (j - 1)*width + e
+          work(at + 1:at + run) = rows%upper(row + j) - x(p + 1:p + run, row + j)
+        end do
+        e = e + run
+      end do
+      call shared_noise(width, b, inner, work(:lanes*b), work(lanes*b + 1:), found, first, second)
+      log_p(done + 1:done + some) = found(:some)
+      e = 0
+      do while (e < some .and. present(slope))
+        p = mod(done + e, m)
+        row = (done + e)/m*b
+        run = min(m - p, some - e)
+        do j = 1, b
+          at = (j - 1)*width + e
+          slope(p + 1:p + run, row + j) = -first(at + 1:at + run)
+          do l = 1, b
+            at = (max(j, l) - 1 + (min(j, l) - 1)*b)*width + e
+            curvature(p + 1:p + run, row + j, l) = second(at + 1:at + run)
+          end do
+        end do
+        e = e + run
+      end do
+    end do
+  end subroutine choice_terms
+
+  !> log E prod_j Phi(w_j + t), with its first derivatives and the lower triangle of its second.
+  pure subroutine shared_noise(m, b, inner, w, work, log_p, first, second)
+    integer, intent(in) :: m, b
+    type(rule_t), intent(in) :: inner
+    real(dp), intent(in) :: w(m, b)
+    real(dp), intent(out) :: work(m, b, 4), log_p(m)
+    real(dp), intent(out), optional :: first(m, b), second(m, b, b)
+    real(dp) :: vectors(lanes, 8)
+    integer :: iteration, node, j, l
+    associate (centre => vectors(:m, 1), step => vectors(:m, 2), scale => vectors(:m, 3), t => vectors(:m, 4), &
+               reference => vectors(:m, 5), exponent => vectors(:m, 6), product => vectors(:m, 7), &
+               total => vectors(:m, 8), at => work(:, :, 1), ratio => work(:, :, 4))
+      centre = 0
+      do j = 1, b
+        centre = max(centre, (1 - w(:, j))/2)
+      end do
+      do iteration = 1, 40
+        t = centre
+        call at_noise(m, b, w, t, .true., work, exponent, product)
+        step = -centre
+        scale = 1
+        do j = 1, b
+          step = step + ratio(:, j)
+          scale = scale + min(max(ratio(:, j)*(at(:, j) + ratio(:, j)), 0.0_dp), 1.0_dp)
+        end do
+        step = step/scale
+        centre = centre + step
+        ! The rule forgives a rough centre, and a fixed number of steps keeps it smooth.
+        if (iteration > 1 .and. count(abs(step) > 0.5_dp) == 0) exit
+      end do
+      reference = exponent
+      scale = 1/sqrt(scale)
+      total = 0
+      if (present(first)) first = 0
+      if (present(first)) second = 0
+      do node = 1, size(inner%nodes)
+        t = centre + scale*inner%nodes(node)
+        call at_noise(m, b, w, t, present(first), work, exponent, product)
+        exponent = exponent - reference + inner%log_weights(node)
+        call exponentials(m, exponent)
+        product = product*exponent
+        total = total + product
+        if (.not. present(first)) cycle
+        do l = 1, b
+          step = product*ratio(:, l)
+          first(:, l) = first(:, l) + step
+          second(:, l, l) = second(:, l, l) - step*at(:, l)
+          do j = l + 1, b
+            second(:, j, l) = second(:, j, l) + step*ratio(:, j)
+          end do
+        end do
+      end do
+      log_p = total*scale
+      call logarithms(m, log_p)
+      log_p = log_p + reference
+      if (present(first)) then
+        total = 1/total
+        do l = b, 1, -1
+          first(:, l) = first(:, l)*total
+          do j = l, b
+            second(:, j, l) = second(:, j, l)*total - first(:, j)*first(:, l)
+          end do
+        end do
+      end if
+    end associate
+  end subroutine shared_noise
+
+  !> exp(-t**2/2) prod_j Phi(w_j + t) as product * exp(exponent). The work array keeps w + t and phi/Phi.
+  pure subroutine at_noise(m, b, w, t, with_ratio, work, exponent, product)
+    integer, intent(in) :: m, b
+    real(dp), intent(in) :: w(m, b), t(m)
+    logical, intent(in) :: with_ratio
+    real(dp), intent(inout) :: work(m, b, 4)
+    real(dp), intent(out) :: exponent(m), product(m)
+    integer :: j
+    do j = 1, b
+      work(:, j, 1) = w(:, j) + t
+    end do
+    if (with_ratio) then
+      call cdf_parts(m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3), work(:, :, 4))
+    else
+      call cdf_factors(m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3))
+    end if
+    exponent = -t*t/2
+    product = 1
+    do j = 1, b
+      exponent = exponent - work(:, j, 2)
+      product = product*work(:, j, 3)
+      if (mod(j, 16) > 0) cycle
+      call logarithms(m, product)
+      exponent = exponent + product
+      product = 1
+    end do
+  end subroutine at_noise
+end module mixprobit_choices

@@ -1,0 +1,298 @@
+!> Genz's (1992) sequential conditioning under a guide, with the derivative of the estimate itself.
+!>
+!> The guided normal is x = m + C y with y standard. Given the earlier variables, x_i - m_i is
+!> N(mu, C_ii**2) under it. Dividing out i's own stand-in leaves N(kappa mu - s**2 pull, s**2), where
+!> kappa = 1/(1 - precision C_ii**2) and s**2 = kappa C_ii**2, and x_i is drawn from that between its
+!> limits. The weight gains the probability of the limits and the normaliser of the division.
+!> With no guide this is Genz's estimator, and with no precision it is Botev's.
+module mixprobit_conditioning
+  use mixprobit_box, only: box_gradient_t, box_t
+  use mixprobit_constants, only: dp, i8, infinity, lanes, replicates
+  use mixprobit_interrupt, only: interrupted
+  use mixprobit_lattice, only: block_weights, coordinate, lattice_points, lattice_t, new_lattice
+  use mixprobit_linalg, only: add_columns, add_dots, add_to_diagonal, cholesky, diagonal, divide_by_transposed, &
+                              inverse_transposed, times, times_transposed
+  use mixprobit_normal, only: draw_below, draw_between, exponentials, logarithms
+  use mixprobit_request, only: estimate_t, replicate_error
+  implicit none (type, external)
+  private
+  public :: new_sampler, sample
+
+  !> Every variable has a finite upper limit; the caller reflects those that do not.
+  type, public :: sampler_t
+    integer :: d, draws
+    real(dp) :: log_constant
+    real(dp), allocatable :: c(:, :), rows(:, :)  ! C and its transpose
+    real(dp), allocatable :: lower(:), upper(:), width(:)  ! less the guided mean
+    real(dp), allocatable :: precision(:), pull(:), kappa(:), s(:)
+  end type sampler_t
+
+  !> What the backward pass needs of each variable, for a block of points.
+  integer, parameter :: kept_mu = 1, kept_z = 2, kept_ratio = 3, kept_slope = 4, kept_ratio_lower = 5, kept_slope_lower = 6
+contains
+
+  subroutine new_sampler(sampler, d, box, l, precision, pull)
+    type(sampler_t), intent(out) :: sampler
+    integer, intent(in) :: d
+    type(box_t), intent(in) :: box
+    real(dp), intent(in) :: l(d, d), precision(d), pull(d)
+    real(dp), allocatable :: root(:, :)
+    real(dp) :: mean(d)
+    integer :: i
+    logical :: definite
+    mean = 0
+    call add_columns(d, d, 1.0_dp, box%cov, d, pull, 1, mean)
+    sampler%d = d
+    sampler%log_constant = -dot_product(pull, mean)/2
+    sampler%precision = precision
+    sampler%pull = pull
+    sampler%lower = box%lower - mean
+    sampler%upper = box%upper - mean
+    sampler%width = box%width
+    sampler%c = l
+    if (any(precision > 0)) then
+      ! C C' = L inv(I + L' T L) L'. Factoring from the last column backwards keeps C lower triangular.
+      allocate (root(d, d))
+      do i = 1, d
+        root(:, i) = l(i, d:1:-1)*sqrt(precision(i))
+      end do
+      root = times_transposed(root, root)
+      call add_to_diagonal(root, 1.0_dp)
+      call cholesky(d, root, definite)
+      sampler%c = l(:, d:1:-1)
+      call divide_by_transposed(d, d, sampler%c, root)
+      sampler%c = sampler%c(:, d:1:-1)
+      sampler%log_constant = sampler%log_constant - sum(log(diagonal(root)))
+    end if
+    sampler%rows = transpose(sampler%c)
+    sampler%s = diagonal(sampler%c)
+    sampler%kappa = 1/(1 - precision*sampler%s**2)
+    sampler%s = sampler%s*sqrt(sampler%kappa)
+    sampler%log_constant = sampler%log_constant + sum(log(sampler%kappa) + (sampler%s*pull)**2)/2
+    sampler%draws = count(sampler%s > 0) - 1
+  end subroutine new_sampler
+
+  !> Applies one lattice rule. The gradient is for a box with no dependent variable.
+  subroutine sample(sampler, level, smoothed, seed, estimate, spread, gradient)
+    type(sampler_t), intent(in) :: sampler
+    integer, intent(in) :: level, smoothed
+    integer(i8), intent(in) :: seed
+    type(estimate_t), intent(out) :: estimate
+    real(dp), intent(out) :: spread  ! the weights' coefficient of variation
+    type(box_gradient_t), intent(out), optional :: gradient
+    type(lattice_t) :: rule
+    real(dp), allocatable :: y(:, :), kept(:, :, :), d_mu(:, :), d_rows(:, :), d_limits(:, :)
+    real(dp) :: weight(lanes), log_weight(lanes), totals(lanes), squares(lanes), masses(lanes), scale, top, shrink
+    real(dp) :: by_shift(replicates)
+    integer :: d, copy, block
+    d = sampler%d
+    allocate (y(lanes, d), source=0.0_dp)
+    if (present(gradient)) then
+      allocate (kept(lanes, kept_slope_lower, d), d_mu(lanes, d))
+      allocate (d_rows(d, d), d_limits(3, d), source=0.0_dp)
+    end if
+    totals = 0
+    squares = 0
+    masses = 0
+    scale = -huge(scale)
+    copy = 0
+    do
+      copy = copy + 1
+      call new_lattice(rule, level, sampler%draws, seed, copy, smoothed)
+      do block = 1, rule%blocks
+        if (interrupted()) exit
+        call forward(sampler, rule, block, y, weight, log_weight, kept)
+        top = maxval(log_weight, weight > 0)
+        if (top > scale) then
+          shrink = exp(scale - top)
+          totals = totals*shrink
+          squares = squares*shrink**2
+          if (present(gradient)) d_rows = d_rows*shrink
+          if (present(gradient)) d_limits = d_limits*shrink
+          scale = top
+        end if
+        log_weight = min(log_weight - scale, 0.0_dp)
+        call exponentials(lanes, log_weight)
+        masses = masses + weight
+        weight = weight*log_weight
+        totals = totals + weight
+        squares = squares + weight*log_weight
+        if (present(gradient)) call backward(sampler, weight, y, kept, d_mu, d_rows, d_limits)
+      end do
+      if (copy == rule%copies) exit
+    end do
+    estimate%points = lattice_points(level)
+    by_shift = sum(reshape(totals, [replicates, lanes/replicates]), 2)
+    estimate%log_value = sampler%log_constant + scale + log(sum(totals)/estimate%points)
+    estimate%error = replicate_error(by_shift)
+    spread = sqrt(max(sum(squares)*sum(masses)/sum(totals)**2 - 1, 0.0_dp))
+    if (present(gradient)) call pull_back(sampler, d_rows/sum(totals), d_limits/sum(totals), gradient)
+  end subroutine sample
+
+  !> Draws a block of points. Each one's weight is weight * exp(log_weight), less the constant.
+  pure subroutine forward(sampler, rule, block, y, weight, log_weight, kept)
+    type(sampler_t), intent(in) :: sampler
+    type(lattice_t), intent(in) :: rule
+    integer, intent(in) :: block
+    real(dp), intent(inout) :: y(lanes, sampler%d)
+    real(dp), intent(out) :: weight(lanes), log_weight(lanes)
+    real(dp), intent(out), optional :: kept(lanes, kept_slope_lower, sampler%d)
+    real(dp), dimension(lanes) :: mu, centre, lower, upper, width, u, z, power, factor, product, unused, other
+    real(dp) :: c, s, kappa, pull
+    integer :: i, j, k
+    logical :: two_sided
+    call block_weights(rule, block, weight)
+    log_weight = 0
+    product = 1
+    j = 0
+    do i = 1, sampler%d
+      s = sampler%s(i)
+      if (s == 0) cycle
+      c = sampler%rows(i, i)
+      kappa = sampler%kappa(i)
+      pull = sampler%pull(i)
+      mu = 0
+      call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(:, i), 1, mu)
+      centre = kappa*mu - s*s*pull
+      log_weight = log_weight + mu*(0.5_dp*kappa*sampler%precision(i)*mu - kappa*pull)
+      upper = (sampler%upper(i) - centre)*(1/s)
+      two_sided = sampler%lower(i) > -infinity
+      if (i < sampler%d) two_sided = two_sided .or. sampler%s(i + 1) == 0
+      j = j + 1
+      u = 0.5_dp  ! the last variable needs only its probability
+      if (j <= sampler%draws) call coordinate(rule, block, j, u, weight)
+      if (two_sided) then
+        lower = (sampler%lower(i) - centre)*(1/s)
+        width = sampler%width(i)/s
+        do k = i + 1, sampler%d
+          if (sampler%s(k) > 0) exit
+          ! A dependent variable's limits bound y_i, and through it the draw.
+          other = 0
+          call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(:, k), 1, other)
+          power = (mu + (sampler%lower(k) - other)*(c/sampler%rows(i, k)) - centre)/s
+          factor = (mu + (sampler%upper(k) - other)*(c/sampler%rows(i, k)) - centre)/s
+          unused = upper - lower
+          lower = max(lower, min(power, factor))
+          upper = min(upper, max(power, factor))
+          where (upper - lower < unused) width = upper - lower
+          where (.not. width > 0)
+            weight = 0
+            lower = -1
+            upper = 1
+            width = 2
+          end where
+        end do
+        if (present(kept)) then
+          call draw_between(lanes, lower, upper, width, u, z, power, kept(:, kept_ratio_lower, i), &
+                            kept(:, kept_ratio, i), kept(:, kept_slope_lower, i), kept(:, kept_slope, i))
+        else
+          call draw_between(lanes, lower, upper, width, u, z, power, unused, other)
+        end if
+        log_weight = log_weight + power
+      else
+        if (present(kept)) then
+          call draw_below(lanes, upper, u, z, power, factor, kept(:, kept_ratio, i), kept(:, kept_slope, i))
+        else
+          call draw_below(lanes, upper, u, z, power, factor)
+        end if
+        log_weight = log_weight - power
+        product = product*factor
+      end if
+      if (mod(j, 8) == 0 .or. j > sampler%draws) then  ! eight factors cannot underflow
+        call logarithms(lanes, product)
+        log_weight = log_weight + product
+        product = 1
+      end if
+      y(:, i) = (centre + s*z - mu)*(1/c)
+      if (present(kept)) kept(:, kept_mu, i) = mu
+      if (present(kept)) kept(:, kept_z, i) = z
+    end do
+  end subroutine forward
+
+  !> Adds the derivatives of a block's weights: for C, and for the lower limits, upper limits and m.
+  pure subroutine backward(sampler, weight, y, kept, d_mu, d_rows, d_limits)
+    type(sampler_t), intent(in) :: sampler
+    real(dp), intent(in) :: weight(lanes), y(lanes, sampler%d), kept(lanes, kept_slope_lower, sampler%d)
+    real(dp), intent(out) :: d_mu(lanes, sampler%d)
+    real(dp), intent(inout) :: d_rows(sampler%d, sampler%d), d_limits(3, sampler%d)
+    real(dp), dimension(lanes) :: d_y, d_lower
+    real(dp) :: c, s, kappa, pull, tau, lower, mu, centre, d_upper, d_centre, d_s, d_kappa, s_c, by_s, by_c, by_kappa
+    real(dp) :: sum_lower, sum_upper, sum_mu, sum_c
+    integer :: d, i, p
+    d = sampler%d
+    do i = d, 1, -1
+      c = sampler%rows(i, i)
+      s = sampler%s(i)
+      kappa = sampler%kappa(i)
+      pull = sampler%pull(i)
+      tau = sampler%precision(i)
+      by_s = 1/s
+      by_c = 1/c
+      by_kappa = 0.5_dp/kappa
+      s_c = kappa*s*by_c
+      d_y = 0
+      if (i < d) call add_columns(lanes, d - i, by_c, d_mu(1, i + 1), lanes, sampler%c(i + 1:, i), 1, d_y)
+      lower = 0
+      d_lower = 0
+      if (sampler%lower(i) > -infinity) then
+        lower = sampler%lower(i)
+        d_lower = d_y*kept(:, kept_slope_lower, i) - weight*kept(:, kept_ratio_lower, i)*by_s
+      end if
+      sum_lower = 0
+      sum_upper = 0
+      sum_mu = 0
+      sum_c = 0
+      !$omp simd reduction(+: sum_lower, sum_upper, sum_mu, sum_c)
+      do p = 1, lanes
+        mu = kept(p, kept_mu, i)
+        centre = kappa*mu - s*s*pull
+        d_upper = d_y(p)*kept(p, kept_slope, i) + weight(p)*kept(p, kept_ratio, i)*by_s
+        d_centre = d_y(p) - d_lower(p) - d_upper
+        d_s = d_y(p)*kept(p, kept_z, i) - (d_lower(p)*(lower - centre) + d_upper*(sampler%upper(i) - centre))*by_s &
+              + s*pull*(weight(p)*pull - 2*d_centre)
+        d_kappa = d_centre*mu + weight(p)*(mu*(0.5_dp*tau*mu - pull) + by_kappa)
+        d_mu(p, i) = kappa*(d_centre + weight(p)*(tau*mu - pull)) - d_y(p)
+        sum_lower = sum_lower + d_lower(p)
+        sum_upper = sum_upper + d_upper
+        sum_mu = sum_mu + d_mu(p, i)
+        sum_c = sum_c + d_s*s_c + d_kappa*(2*tau*c*kappa*kappa) - d_y(p)*y(p, i)
+      end do
+      d_limits(:, i) = d_limits(:, i) + [sum_lower, sum_upper, sum_mu]
+      d_rows(i, i) = d_rows(i, i) + sum_c
+      call add_dots(lanes, i - 1, y, lanes, d_mu(:, i), d_rows(:, i))
+    end do
+  end subroutine backward
+
+  !> From derivatives for C and m to those for the box. The stand-ins stay put while the normal moves
+  !> under them, so the guide stays good and the gradient has as little noise as the value.
+  subroutine pull_back(sampler, d_rows, d_limits, gradient)
+    type(sampler_t), intent(in) :: sampler
+    real(dp), intent(in), contiguous :: d_rows(:, :), d_limits(:, :)
+    type(box_gradient_t), intent(out) :: gradient
+    real(dp), dimension(sampler%d, sampler%d) :: e, tc, phi
+    real(dp), dimension(sampler%d) :: moved, gap, share
+    integer :: i
+    do i = 1, sampler%d
+      tc(:, i) = sampler%precision*sampler%c(:, i)
+    end do
+    e = inverse_transposed(sampler%c) - tc  ! inv(cov) C
+    moved = matmul(e, matmul(d_limits(3, :), sampler%c))
+    gradient%mean = sampler%pull + moved
+    phi = times_transposed(sampler%rows, d_rows)  ! the adjoint of a Cholesky factorisation (Murray, 2016)
+    do i = 1, sampler%d
+      phi(:i - 1, i) = 0
+      phi(i, i) = phi(i, i)/2
+    end do
+    phi = times_transposed(times(e, phi), e) + times_transposed(tc, tc)/2
+    do i = 1, sampler%d
+      phi(:, i) = phi(:, i) + (moved + sampler%pull/2)*sampler%pull(i)
+      phi(i, i) = phi(i, i) - sampler%precision(i)/2
+    end do
+    gradient%cov = (phi + transpose(phi))/2
+    ! The limits' own derivatives are noisier, so they are made to agree with the mean's.
+    gap = -gradient%mean - d_limits(1, :) - d_limits(2, :)
+    share = abs(d_limits(1, :))/(abs(d_limits(1, :)) + abs(d_limits(2, :)) + tiny(1.0_dp))
+    gradient%lower = d_limits(1, :) + share*gap
+    gradient%upper = d_limits(2, :) + (1 - share)*gap
+  end subroutine pull_back
+end module mixprobit_conditioning

@@ -1,0 +1,90 @@
+!> Randomly shifted Korobov lattice rules (Cranley and Patterson, 1976), a block of points at a time.
+module mixprobit_lattice
+  use mixprobit_constants, only: dp, i8, lanes, replicates
+  use mixprobit_random, only: substream, uniforms
+  implicit none (type, external)
+  private
+  public :: new_lattice, lattice_points, level_reaching, block_weights, coordinate
+
+  include "tables/lattices.inc"
+  integer, parameter :: tabled = size(korobov, 2), steps = lanes/replicates
+  !> Past the table, each level doubles the number of shifted copies of the largest rule.
+  integer, parameter, public :: top_level = tabled + 7
+
+  !> Lane r + replicates*k of a block holds point k of that block, under shift r.
+  type, public :: lattice_t
+    integer :: size, blocks, copies
+    integer :: smoothed                    ! leading coordinates that are periodised by a cubic
+    real(dp), allocatable :: step(:)       ! (dimension)
+    real(dp), allocatable :: shift(:, :)   ! (replicates, dimension)
+  end type lattice_t
+contains
+
+  !> Points in a level, over all replicates.
+  pure integer(i8) function lattice_points(level)
+    integer, intent(in) :: level
+    lattice_points = shiftl(int(replicates, i8)*korobov(0, min(level, tabled)), max(0, level - tabled))
+  end function lattice_points
+
+  !> The first level with at least the wanted points, or the last one within the budget.
+  pure integer function level_reaching(wanted, budget) result(level)
+    real(dp), intent(in) :: wanted
+    integer(i8), intent(in) :: budget
+    level = 1
+    do while (level < top_level .and. lattice_points(level) < wanted)
+      if (lattice_points(level + 1) > budget) exit
+      level = level + 1
+    end do
+  end function level_reaching
+
+  pure subroutine new_lattice(rule, level, dimension, seed, copy, smoothed)
+    type(lattice_t), intent(out) :: rule
+    integer, intent(in) :: level, dimension, copy, smoothed
+    integer(i8), intent(in) :: seed
+    integer(i8) :: state, power, generator
+    integer :: j
+    rule%size = korobov(0, min(level, tabled))
+    rule%blocks = (rule%size + steps - 1)/steps
+    rule%copies = 2**max(0, level - tabled)
+    rule%smoothed = smoothed
+    generator = korobov(min(count(class_dimensions < dimension) + 1, size(class_dimensions)), min(level, tabled))
+    allocate (rule%step(dimension), rule%shift(replicates, dimension))
+    power = 1
+    do j = 1, dimension
+      rule%step(j) = real(power, dp)/rule%size
+      power = mod(power*generator, int(rule%size, i8))
+    end do
+    state = substream(substream(seed, level), copy)
+    call uniforms(state, replicates*dimension, rule%shift)
+  end subroutine new_lattice
+
+  !> One for the lanes of a block that hold a point, and zero for the padding.
+  pure subroutine block_weights(rule, block, weight)
+    type(lattice_t), intent(in) :: rule
+    integer, intent(in) :: block
+    real(dp), intent(out) :: weight(lanes)
+    weight = 1
+    weight(min(steps, rule%size - (block - 1)*steps)*replicates + 1:) = 0
+  end subroutine block_weights
+
+  !> Coordinate j of a block, strictly inside (0, 1) and periodised by the tent map or by a cubic.
+  pure subroutine coordinate(rule, block, j, u, weight)
+    type(lattice_t), intent(in) :: rule
+    integer, intent(in) :: block, j
+    real(dp), intent(out) :: u(lanes)
+    real(dp), intent(inout) :: weight(lanes)
+    real(dp), parameter :: rounder = 1.5_dp*2.0_dp**52, edge = epsilon(1.0_dp)
+    integer :: k
+    do k = 0, steps - 1
+      u(k*replicates + 1:(k + 1)*replicates) = rule%shift(:, j) + ((block - 1)*steps + k)*rule%step(j)
+    end do
+    u = u - ((u + rounder) - rounder)
+    if (j <= rule%smoothed) then
+      weight = weight*(1.5_dp - 6*u*u)
+      u = 0.5_dp + u*(1.5_dp - 2*u*u)
+    else
+      u = 2*abs(u)
+    end if
+    u = min(max(u, edge), 1 - edge)
+  end subroutine coordinate
+end module mixprobit_lattice

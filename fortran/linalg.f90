@@ -1,0 +1,285 @@
+!> The little dense linear algebra that the core needs, so that it links against no LAPACK.
+module mixprobit_linalg
+  use mixprobit_constants, only: dp
+  use mixprobit_interrupt, only: interrupted
+  implicit none (type, external)
+  private
+  public :: add_product, add_columns, add_dots, times, times_transposed, cholesky, divide_by_transposed
+  public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, solve, principal_axes, row_basis
+
+  integer, parameter :: panel = 32
+contains
+
+  !> y += scale * A x, where x has the given stride.
+  pure subroutine add_columns(m, k, scale, a, lda, x, stride, y)
+    integer, intent(in) :: m, k, lda, stride
+    real(dp), intent(in) :: scale, a(lda, *), x(stride, *)
+    real(dp), intent(inout) :: y(m)
+    integer :: l
+    do l = 1, k - 3, 4
+      y = y + (a(:m, l)*(scale*x(1, l)) + a(:m, l + 1)*(scale*x(1, l + 1)) &
+               + a(:m, l + 2)*(scale*x(1, l + 2)) + a(:m, l + 3)*(scale*x(1, l + 3)))
+    end do
+    do l = k - mod(k, 4) + 1, k
+      y = y + a(:m, l)*(scale*x(1, l))
+    end do
+  end subroutine add_columns
+
+  !> C += scale * A B, for A of m by k. Element (l, j) of B is b(1 + (l-1)*down + (j-1)*across).
+  subroutine add_product(m, n, k, scale, a, lda, b, down, across, c, ldc)
+    integer, intent(in) :: m, n, k, lda, down, across, ldc
+    real(dp), intent(in) :: scale, a(lda, *), b(*)
+    real(dp), intent(inout) :: c(ldc, *)
+    integer, parameter :: tall = 256, deep = 128  ! a tile of A that stays in the second-level cache
+    real(dp) :: t(4, 4)
+    integer :: top, bottom, near, depth, i, j, l, p, q
+    if (m == 0) return
+    do near = 1, k, deep
+      depth = min(deep, k - near + 1)
+      do top = 1, m, tall
+        if (m > tall .or. n > tall) then
+          if (interrupted()) return
+        end if
+        bottom = min(m, top + tall - 1)
+        do j = 1, n - 3, 4
+          do l = near, near + depth - 4, 4
+            do q = 1, 4
+              do p = 1, 4
+                t(p, q) = scale*b(1 + (l + p - 2)*down + (j + q - 2)*across)
+              end do
+            end do
+            !$omp simd
+            do i = top, bottom
+              !GCC$ unroll 4
+              do q = 1, 4
+                c(i, j + q - 1) = c(i, j + q - 1) + a(i, l)*t(1, q) + a(i, l + 1)*t(2, q) &
+                                  + a(i, l + 2)*t(3, q) + a(i, l + 3)*t(4, q)
+              end do
+            end do
+          end do
+        end do
+        do j = 1, n  ! what the four-by-four tiles left over
+          l = near + merge(depth - mod(depth, 4), 0, j <= n - mod(n, 4))
+          if (l < near + depth) call add_columns(bottom - top + 1, near + depth - l, scale, a(top, l), lda, &
+                                                 b(1 + (l - 1)*down + (j - 1)*across), down, c(top, j))
+        end do
+      end do
+    end do
+  end subroutine add_product
+
+  !> y += A' x.
+  pure subroutine add_dots(m, k, a, lda, x, y)
+    integer, intent(in) :: m, k, lda
+    real(dp), intent(in) :: a(lda, *), x(m)
+    real(dp), intent(inout) :: y(k)
+    real(dp) :: s1, s2, s3, s4
+    integer :: i, l
+    do l = 1, k - 3, 4
+      s1 = 0
+      s2 = 0
+      s3 = 0
+      s4 = 0
+      !$omp simd reduction(+: s1, s2, s3, s4)
+      do i = 1, m
+        s1 = s1 + a(i, l)*x(i)
+        s2 = s2 + a(i, l + 1)*x(i)
+        s3 = s3 + a(i, l + 2)*x(i)
+        s4 = s4 + a(i, l + 3)*x(i)
+      end do
+      y(l:l + 3) = y(l:l + 3) + [s1, s2, s3, s4]
+    end do
+    do l = k - mod(k, 4) + 1, k
+      s1 = 0
+      !$omp simd reduction(+: s1)
+      do i = 1, m
+        s1 = s1 + a(i, l)*x(i)
+      end do
+      y(l) = y(l) + s1
+    end do
+  end subroutine add_dots
+
+  !> A B
+  function times(a, b) result(c)
+    real(dp), intent(in), contiguous :: a(:, :), b(:, :)
+    real(dp) :: c(size(a, 1), size(b, 2))
+    c = 0
+    call add_product(size(c, 1), size(c, 2), size(a, 2), 1.0_dp, a, size(a, 1), b, 1, size(b, 1), c, size(c, 1))
+  end function times
+
+  !> A B'
+  function times_transposed(a, b) result(c)
+    real(dp), intent(in), contiguous :: a(:, :), b(:, :)
+    real(dp) :: c(size(a, 1), size(b, 1))
+    c = 0
+    call add_product(size(c, 1), size(c, 2), size(a, 2), 1.0_dp, a, size(a, 1), b, size(b, 1), 1, c, size(c, 1))
+  end function times_transposed
+
+  !> Overwrites A, of which it reads the lower triangle, with L, where A = L L'.
+  subroutine cholesky(n, a, definite)
+    integer, intent(in) :: n
+    real(dp), intent(inout) :: a(n, n)
+    logical, intent(out) :: definite
+    integer :: first, j
+    definite = .false.
+    do first = 1, n, panel
+      if (first > 1) &
+        call add_product(n - first + 1, min(panel, n - first + 1), first - 1, -1.0_dp, a(first, 1), n, &
+                         a(first, 1), n, 1, a(first, first), n)
+      do j = first, min(n, first + panel - 1)
+        call add_columns(n - j + 1, j - first, -1.0_dp, a(j, first), n, a(j, first), n, a(j, j))
+        if (.not. a(j, j) > 0) return
+        a(j:, j) = a(j:, j)*(1/sqrt(a(j, j)))
+        a(:j - 1, j) = 0
+      end do
+    end do
+    definite = .true.
+  end subroutine cholesky
+
+  !> Overwrites X with X inv(L)', for a lower triangular L.
+  subroutine divide_by_transposed(m, n, x, l)
+    integer, intent(in) :: m, n
+    real(dp), intent(inout) :: x(m, n)
+    real(dp), intent(in) :: l(n, n)
+    integer :: first, j
+    if (m == 0) return
+    do first = 1, n, panel
+      if (first > 1) &
+        call add_product(m, min(panel, n - first + 1), first - 1, -1.0_dp, x, m, l(first, 1), n, 1, x(1, first), m)
+      do j = first, min(n, first + panel - 1)
+        call add_columns(m, j - first, -1.0_dp, x(1, first), m, l(j, first), n, x(1, j))
+        x(:, j) = x(:, j)*(1/l(j, j))
+      end do
+    end do
+  end subroutine divide_by_transposed
+
+  !> Overwrites x with inv(L L') x.
+  pure subroutine solve(n, l, x)
+    integer, intent(in) :: n
+    real(dp), intent(in) :: l(n, n)
+    real(dp), intent(inout) :: x(n)
+    integer :: i
+    do i = 1, n
+      x(i) = x(i)/l(i, i)
+      x(i + 1:) = x(i + 1:) - l(i + 1:, i)*x(i)
+    end do
+    do i = n, 1, -1
+      x(i) = (x(i) - dot_product(l(i + 1:, i), x(i + 1:)))/l(i, i)
+    end do
+  end subroutine solve
+
+  !> The log determinant of a triangular matrix.
+  pure real(dp) function log_diagonal(l) result(total)
+    real(dp), intent(in) :: l(:, :)
+    real(dp) :: product
+    integer :: i
+    total = 0
+    product = 1
+    do i = 1, size(l, 1)
+      product = product*l(i, i)
+      if (mod(i, 8) > 0 .and. i < size(l, 1)) cycle
+      total = total + log(product)
+      product = 1
+    end do
+  end function log_diagonal
+
+  !> inv(L)', which is a square root of inv(L L').
+  function inverse_transposed(l) result(x)
+    real(dp), intent(in), contiguous :: l(:, :)
+    real(dp) :: x(size(l, 1), size(l, 1))
+    x = identity(size(l, 1))
+    call divide_by_transposed(size(l, 1), size(l, 1), x, l)
+  end function inverse_transposed
+
+  pure function identity(n) result(a)
+    integer, intent(in) :: n
+    real(dp) :: a(n, n)
+    a = 0
+    call add_to_diagonal(a, 1.0_dp)
+  end function identity
+
+  pure subroutine add_to_diagonal(a, x)
+    real(dp), intent(inout) :: a(:, :)
+    real(dp), intent(in) :: x
+    integer :: i
+    do i = 1, size(a, 1)
+      a(i, i) = a(i, i) + x
+    end do
+  end subroutine add_to_diagonal
+
+  pure function diagonal(a) result(x)
+    real(dp), intent(in) :: a(:, :)
+    real(dp) :: x(size(a, 1))
+    integer :: i
+    do i = 1, size(a, 1)
+      x(i) = a(i, i)
+    end do
+  end function diagonal
+
+  !> Turns any square root R of a matrix into Q sqrt(Lambda), largest eigenvalue first, by one-sided
+  !> Jacobi rotations. R R' is unchanged however early they stop, so a loose threshold is safe.
+  subroutine principal_axes(n, root)
+    integer, intent(in) :: n
+    real(dp), intent(inout) :: root(n, n)
+    real(dp) :: squares(n), column(n), cross(1), ratio, t, c
+    integer :: sweep, i, j
+    logical :: rotated
+    do sweep = 1, 8
+      rotated = .false.
+      squares = sum(root**2, 1)
+      do i = 1, n - 1
+        if (n > panel) then
+          if (interrupted()) return
+        end if
+        do j = i + 1, n
+          cross = 0
+          call add_dots(n, 1, root(1, i), n, root(1, j), cross)
+          if (cross(1)**2 <= 1e-6_dp*squares(i)*squares(j)) cycle
+          rotated = .true.
+          ratio = (squares(j) - squares(i))/(2*cross(1))
+          t = sign(1.0_dp, ratio)/(abs(ratio) + sqrt(1 + ratio**2))
+          c = 1/sqrt(1 + t*t)
+          column = root(:, i)
+          root(:, i) = c*(column - t*root(:, j))
+          root(:, j) = c*(t*column + root(:, j))
+          squares(i) = squares(i) - t*cross(1)
+          squares(j) = squares(j) + t*cross(1)
+        end do
+      end do
+      if (.not. rotated) exit
+    end do
+    do i = 1, n - 1
+      j = i - 1 + maxloc(squares(i:), 1)
+      if (j <= i) cycle
+      root(:, [i, j]) = root(:, [j, i])
+      squares(j) = squares(i)
+    end do
+  end subroutine principal_axes
+
+  !> An orthonormal basis for the columns of A, by Gram-Schmidt applied twice. Without pivoting
+  !> it moves smoothly with A, which keeps a fit's objective smooth.
+  subroutine row_basis(k, n, a, basis, rank)
+    integer, intent(in) :: k, n
+    real(dp), intent(in) :: a(k, n)
+    real(dp), intent(out) :: basis(k, min(k, n))
+    integer, intent(out) :: rank
+    real(dp) :: x(k), along(k), length
+    integer :: i, pass
+    rank = 0
+    do i = 1, n
+      if (rank == k) exit
+      if (k > panel) then
+        if (interrupted()) return
+      end if
+      x = a(:, i)
+      do pass = 1, 2
+        along(:rank) = 0
+        call add_dots(k, rank, basis, k, x, along)
+        call add_columns(k, rank, -1.0_dp, basis, k, along, 1, x)
+      end do
+      length = sum(x**2)
+      if (length <= 1e-22_dp*max(1.0_dp, sum(a(:, i)**2))) cycle
+      rank = rank + 1
+      basis(:, rank) = x/sqrt(length)
+    end do
+  end subroutine row_basis
+end module mixprobit_linalg

@@ -1,0 +1,210 @@
+!> Deterministic bivariate and trivariate probabilities that keep their relative accuracy in the tails.
+!> Limits are standardised, and each width is upper - lower.
+module mixprobit_low_dimension
+  use mixprobit_constants, only: dp, infinity, log_root_two_pi, pi
+  use mixprobit_normal, only: cdf, exponentials, log_cdf_terms, log_interval, log_interval_terms
+  use mixprobit_panels, only: concave_t, integrate_concave, panel_nodes
+  implicit none (type, external)
+  private
+  public :: bivariate, trivariate
+
+  include "tables/legendre.inc"
+  !> A correlation this near to +-1 differs from it by rounding alone.
+  real(dp), parameter :: perfect = 1 - 2*epsilon(1.0_dp)
+
+  !> phi(x) times the probability of the other variables given x. The argument is x - origin, so
+  !> that a thin interval keeps its width.
+  type, extends(concave_t) :: slice_t
+    integer :: others
+    real(dp) :: origin, lower(2), upper(2), width(2), slope(2)  ! in conditional standard deviations
+    real(dp) :: correlation, tol
+  contains
+    procedure :: at => slice_values
+  end type slice_t
+contains
+
+  pure recursive subroutine bivariate(lower, upper, width, r, tol, log_p, error, points)
+    real(dp), intent(in) :: lower(2), upper(2), width(2), r
+    real(dp), intent(in) :: tol
+    real(dp), intent(out) :: log_p, error
+    integer, intent(out) :: points
+    real(dp) :: a, b, p, s
+    integer :: i, j
+    error = 0
+    points = 1
+    if (abs(r) >= perfect) then
+      call merged_limits(lower, upper, r, a, b)
+      log_p = log_interval(a, b, merge(minval(width), b - a, b - a >= minval(upper - lower)))
+      return
+    end if
+    call plackett(lower, upper, r, p, error, points)
+    if (error <= max(tol, 1e-12_dp)) then
+      log_p = log(min(p, 1.0_dp))
+      return
+    end if
+    i = minloc([(log_interval(lower(j), upper(j), width(j)), j=1, 2)], 1)
+    j = 3 - i
+    s = sqrt((1 - r)*(1 + r))
+    call integrate_slices(slice_t(1, 0, lower(j)/s, upper(j)/s, width(j)/s, r/s, 0, tol), lower(i), upper(i), &
+                          width(i), log_p, error, points)
+  end subroutine bivariate
+
+  !> The limits on the first of two variables whose correlation is +-1.
+  pure subroutine merged_limits(lower, upper, r, a, b)
+    real(dp), intent(in) :: lower(2), upper(2), r
+    real(dp), intent(out) :: a, b
+    a = max(lower(1), merge(lower(2), -upper(2), r > 0))
+    b = min(upper(1), merge(upper(2), -lower(2), r > 0))
+  end subroutine merged_limits
+
+  !> The quick rule for the body of the distribution: Plackett's (1954) integral over the correlation
+  !> (Drezner and Wesolowsky, 1990), here in t = tan(asin(r)/2), which makes the exponent rational.
+  !> The relative error is infinite where the rule does not apply.
+  pure subroutine plackett(lower, upper, r, p, error, points)
+    real(dp), intent(in) :: lower(2), upper(2), r
+    real(dp), intent(out) :: p, error
+    integer, intent(out) :: points
+    real(dp), dimension(size(long_nodes)) :: t, weight, square, cross, f
+    real(dp) :: limit(2, 2), x(8), below(8), rho, last, part, magnitude, h, k
+    integer :: n, i, j
+    logical :: reflected(2)
+    p = 0
+    error = infinity
+    points = 0
+    reflected = lower > -upper  ! lower tails subtract with the least cancellation
+    limit(1, :) = merge(-lower, upper, reflected)
+    limit(2, :) = merge(-upper, lower, reflected)
+    rho = merge(r, -r, reflected(1) .eqv. reflected(2))
+    if (abs(rho) > 0.998_dp .or. any(limit(1, :) < -5)) return
+    last = rho/(1 + sqrt((1 - rho)*(1 + rho)))
+    if (abs(rho) <= 0.9_dp) then
+      n = size(short_nodes)
+      t(:n) = last*short_nodes
+      weight(:n) = short_weights
+    else
+      n = size(long_nodes)
+      t = last*long_nodes
+      weight = long_weights
+    end if
+    ! 1/cos**2 = ((1 + t**2)/(1 - t**2))**2, sin = 2 t/(1 + t**2), and the angle's differential is 2 dt/(1 + t**2).
+    f(:n) = 1/((1 + t(:n)**2)*(1 - t(:n)**2)**2)
+    weight(:n) = weight(:n)*f(:n)*(1 - t(:n)**2)**2
+    square(:n) = -0.5_dp*f(:n)*(1 + t(:n)**2)**3
+    cross(:n) = 2*t(:n)*f(:n)*(1 + t(:n)**2)**2
+    x = [limit, limit]
+    call cdf(size(x), x, below)
+    p = (below(1) - below(2))*(below(3) - below(4))
+    magnitude = below(1)*below(3)
+    do j = 1, 2
+      do i = 1, 2
+        h = limit(i, 1)
+        k = limit(j, 2)
+        if (max(abs(h), abs(k)) > 40) cycle
+        f(:n) = (h*h + k*k)*square(:n) + (h*k)*cross(:n)
+        call exponentials(n, f)
+        part = dot_product(weight(:n), f(:n))*last/pi
+        p = p + merge(part, -part, i == j)
+        magnitude = magnitude + abs(part)
+        points = points + n
+      end do
+    end do
+    if (p > 0) error = 4e-15_dp*magnitude/p
+  end subroutine plackett
+
+  pure subroutine trivariate(lower, upper, width, r, tol, log_p, error, points)
+    real(dp), intent(in) :: lower(3), upper(3), width(3), r(3, 3)
+    real(dp), intent(in) :: tol
+    real(dp), intent(out) :: log_p, error
+    integer, intent(out) :: points
+    type(slice_t) :: slice
+    real(dp) :: a, b, s(2), gap(2), rate
+    integer :: i, j, rest(2)
+    do i = 1, 3
+      rest = others(i)
+      if (abs(r(rest(1), rest(2))) < perfect) cycle
+      call merged_limits(lower(rest), upper(rest), r(rest(1), rest(2)), a, b)
+      log_p = -infinity
+      error = 0
+      points = 1
+      if (a < b) call bivariate([lower(i), a], [upper(i), b], [width(i), b - a], r(i, rest(1)), tol, log_p, error, points)
+      return
+    end do
+    i = minloc([(log_interval(lower(j), upper(j), width(j)), j=1, 3)], 1)
+    rest = others(i)
+    s = sqrt((1 - r(rest, i))*(1 + r(rest, i)))
+    slice = slice_t(2, 0, lower(rest)/s, upper(rest)/s, width(rest)/s, r(rest, i)/s, &
+                    (r(rest(1), rest(2)) - product(r(rest, i)))/product(s), tol)
+    a = lower(i)
+    b = upper(i)
+    if (1 - abs(slice%correlation) < 8*epsilon(a)/product(s)**2) then
+      ! Of rank two: the other limits overlap only where two linear inequalities in x hold.
+      slice%correlation = sign(1.0_dp, slice%correlation)
+      rate = slice%slope(1) - slice%correlation*slice%slope(2)
+      gap(1) = slice%lower(1) - merge(slice%upper(2), -slice%lower(2), slice%correlation > 0)
+      gap(2) = slice%upper(1) - merge(slice%lower(2), -slice%upper(2), slice%correlation > 0)
+      if (rate /= 0) then
+        a = max(a, minval(gap/rate))
+        b = min(b, maxval(gap/rate))
+      end if
+    end if
+    call integrate_slices(slice, a, b, merge(width(i), b - a, a == lower(i) .and. b == upper(i)), log_p, error, points)
+  contains
+    pure function others(one)
+      integer, intent(in) :: one
+      integer :: others(2)
+      others = [mod(one, 3) + 1, mod(one + 1, 3) + 1]
+    end function others
+  end subroutine trivariate
+
+  pure recursive subroutine integrate_slices(given, lower, upper, width, log_p, error, points)
+    type(slice_t), intent(in) :: given
+    real(dp), intent(in) :: lower, upper, width
+    real(dp), intent(out) :: log_p, error
+    integer, intent(out) :: points
+    type(slice_t) :: slice
+    real(dp) :: left, right
+    log_p = -infinity
+    error = 0
+    points = 1
+    if (.not. width > 0) return
+    slice = given
+    slice%origin = min(max(0.0_dp, lower), upper)
+    left = lower - slice%origin
+    right = upper - slice%origin
+    if (left == 0) then
+      right = width
+    else if (right == 0) then
+      left = -width
+    end if
+    call integrate_concave(slice, left, right, 0.0_dp, min(9.0_dp, 40/(4 + abs(slice%origin))), slice%tol, &
+                           log_p, error, points)
+    log_p = min(log_p, 0.0_dp)
+  end subroutine integrate_slices
+
+  pure recursive subroutine slice_values(self, x, log_f)
+    class(slice_t), intent(in) :: self
+    real(dp), intent(in) :: x(panel_nodes)
+    real(dp), intent(out) :: log_f(panel_nodes)
+    real(dp), dimension(panel_nodes) :: at, a, b, width, first, second
+    real(dp) :: error
+    integer :: i, points
+    at = self%origin + x
+    if (self%others == 2) then
+      do i = 1, panel_nodes
+        call bivariate(self%lower - self%slope*at(i), self%upper - self%slope*at(i), self%width, self%correlation, &
+                       self%tol/4, log_f(i), error, points)
+      end do
+    else
+      a = self%lower(1) - self%slope(1)*at
+      b = self%upper(1) - self%slope(1)*at
+      if (self%width(1) == infinity) then
+        b = min(b, -a)
+        call log_cdf_terms(panel_nodes, b, log_f, first)
+      else
+        width = self%width(1)
+        call log_interval_terms(panel_nodes, a, b, width, log_f, first, second)
+      end if
+    end if
+    log_f = log_f - at*at/2 - log_root_two_pi
+  end subroutine slice_values
+end module mixprobit_low_dimension

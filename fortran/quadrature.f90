@@ -1,0 +1,145 @@
+!> Product Gauss-Hermite rules on a cluster's integrand, climbing a ladder of sizes until they agree.
+module mixprobit_quadrature
+  use mixprobit_constants, only: dp, i8, infinity, lanes, status_budget_spent
+  use mixprobit_integrand, only: add_points, clear_sums, integrand_t, log_mean
+  use mixprobit_interrupt, only: interrupted
+  use mixprobit_request, only: estimate_t, plan_t, point_budget, request_t, rule_t
+  use mixprobit_rows, only: row_work, rows_t
+  implicit none (type, external)
+  private
+  public :: quadrature, quadrature_fits
+
+  !> No rule is applied that takes more points than this, or more values of Phi than that.
+  real(dp), parameter :: most_points = 2e8_dp, most_work = 5e10_dp
+contains
+
+  !> Whether the fixed rule, or else the three-node rule, is within the limits.
+  pure logical function quadrature_fits(rows, request)
+    type(rows_t), intent(in) :: rows
+    type(request_t), intent(in) :: request
+    integer :: nodes
+    nodes = 3
+    if (request%fixed_rule) nodes = size(request%tables%rules(request%tables%rungs + 1)%nodes)
+    quadrature_fits = rows%k*log(real(nodes, dp)) <= log(min(most_points, most_work/row_work(rows)))
+  end function quadrature_fits
+
+  subroutine quadrature(f, laplace_value, request, plan, estimate)
+    type(integrand_t), intent(inout) :: f
+    real(dp), intent(in) :: laplace_value  ! the one-node rule, if adaptive
+    type(request_t), intent(in) :: request
+    type(plan_t), intent(inout) :: plan
+    type(estimate_t), intent(out) :: estimate
+    real(dp) :: values(3), steps(2), budget, rate
+    integer :: k, level, first, rungs, known
+    k = f%rows%k
+    rungs = request%tables%rungs
+    if (request%frozen) then
+      call apply(plan%level, request%gradient)
+      return
+    end if
+    budget = min(real(point_budget(request, row_work(f%rows) + k), dp), most_points)
+    values = laplace_value
+    known = merge(1, 0, request%adaptive)
+    first = merge(4, 2, k == 1 .and. budget > 20)  ! a vector holds eight nodes anyway
+    if (request%fixed_rule) then
+      ! The rule is judged by the two below it, or if it is tiny by the three-node rule.
+      level = count([(nodes(level) < nodes(rungs + 1), level=1, rungs)])
+      if (level >= 2) call climb(level - 1, .false.)
+      if (level >= 2) call climb(level, .false.)
+      if (level < 2 .and. points(3) <= budget) call climb(3, .false.)
+      call climb(rungs + 1, request%gradient)
+      if (level < 2 .and. points(3) <= budget) estimate%rule_error = 2*steps(2)
+    else
+      if (points(first) > budget) first = 1
+      do level = first, rungs
+        call climb(level, request%gradient)
+        if (estimate%rule_error <= max(request%rule_tol, rounding()) .or. level == rungs) exit
+        estimate%forecast = estimate%points + points(level + 1)
+        if (estimate%forecast > budget .or. interrupted()) exit
+        if (known < 3) cycle
+        rate = min(max(steps(2)/steps(1), 0.03_dp), 0.5_dp)
+        estimate%forecast = estimate%points + &
+                            points(min(rungs, level + max(1, nint(log(request%rule_tol/estimate%rule_error)/log(rate)))))
+        if (estimate%forecast > request%patience) exit
+      end do
+      if (level == rungs) estimate%forecast = infinity
+    end if
+    estimate%rule_error = max(estimate%rule_error, rounding())
+    if (.not. estimate%rule_error <= request%rule_tol) estimate%status = status_budget_spent
+  contains
+    pure integer function nodes(rung)
+      integer, intent(in) :: rung
+      nodes = size(request%tables%rules(rung)%nodes)
+    end function nodes
+
+    pure real(dp) function points(rung)
+      integer, intent(in) :: rung
+      points = real(nodes(rung), dp)**k
+    end function points
+
+    pure real(dp) function rounding()
+      rounding = 8*epsilon(1.0_dp)*max(1.0_dp, abs(estimate%log_value))
+    end function rounding
+
+    subroutine apply(rung, with_gradient)
+      integer, intent(in) :: rung
+      logical, intent(in) :: with_gradient
+      call clear_sums(f, with_gradient)
+      call product_rule(f, request%tables%rules(rung))
+      plan%level = rung
+      estimate%log_value = log_mean(f, 1_i8)
+      estimate%points = estimate%points + nint(points(rung), i8)
+    end subroutine apply
+
+    !> Two rules can agree by chance as they oscillate, so the step before the last counts too.
+    subroutine climb(rung, with_gradient)
+      integer, intent(in) :: rung
+      logical, intent(in) :: with_gradient
+      call apply(rung, with_gradient)
+      values = [values(2:), estimate%log_value]
+      known = known + 1
+      steps = abs(values(2:) - values(:2))
+      estimate%rule_error = infinity
+      if (known >= 3 .and. all(steps < infinity)) estimate%rule_error = max(steps(2), 0.25_dp*steps(1))
+    end subroutine climb
+  end subroutine quadrature
+
+  subroutine product_rule(f, rule)
+    type(integrand_t), intent(inout) :: f
+    type(rule_t), intent(in) :: rule
+    real(dp) :: z(lanes, f%rows%k), log_weight(lanes), weight(lanes), rest
+    integer :: digit(f%rows%k), k, q, m, run, j
+    k = f%rows%k
+    q = size(rule%nodes)
+    digit = 1
+    m = 0
+    weight = 1
+    do
+      run = min(q - digit(1) + 1, lanes - m)
+      rest = 0
+      do j = 2, k
+        z(m + 1:m + run, j) = rule%nodes(digit(j))
+        rest = rest + rule%log_weights(digit(j))
+      end do
+      z(m + 1:m + run, 1) = rule%nodes(digit(1):digit(1) + run - 1)
+      log_weight(m + 1:m + run) = rule%log_weights(digit(1):digit(1) + run - 1) + rest
+      m = m + run
+      digit(1) = digit(1) + run
+      do j = 1, k - 1
+        if (digit(j) <= q) exit
+        digit(j) = 1
+        digit(j + 1) = digit(j + 1) + 1
+      end do
+      if (digit(k) > q) exit
+      if (m < lanes) cycle
+      call add_points(f, m, z, log_weight, weight)
+      if (interrupted()) return
+      m = 0
+    end do
+    run = (m + 7)/8*8
+    z(m + 1:run, :) = 0
+    log_weight(m + 1:run) = 0
+    weight(m + 1:run) = 0
+    call add_points(f, run, z, log_weight, weight)
+  end subroutine product_rule
+end module mixprobit_quadrature

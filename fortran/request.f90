@@ -1,0 +1,77 @@
+!> What a caller asks of an integrator, and what every integrator answers.
+module mixprobit_request
+  use mixprobit_constants, only: dp, i4, i8, infinity, method_auto, status_converged
+  implicit none (type, external)
+  private
+  public :: replicate_error, point_budget
+
+  !> A Gauss-Hermite rule for the standard normal. Each weight is divided by exp(-node**2/2).
+  type, public :: rule_t
+    real(dp), allocatable :: nodes(:), log_weights(:)
+  end type rule_t
+
+  !> Tables that the caller computes once and lends to every call.
+  type, public :: tables_t
+    type(rule_t), allocatable :: rules(:)    ! a ladder of rising sizes, then the rule that the user fixed
+    integer :: rungs                         ! rules in the ladder
+    integer(i4), pointer, contiguous :: directions(:, :)  ! of the Sobol sequence; (bits, dimension)
+  end type tables_t
+
+  type, public :: request_t
+    type(tables_t), pointer :: tables => null()
+    integer :: method = method_auto
+    real(dp) :: tol = 1e-3_dp         ! for the standard error of a sampled log value
+    real(dp) :: rule_tol = 1e-3_dp    ! for a deterministic rule, whose errors add up rather than average out
+    real(dp) :: log_abs_tol = -infinity  ! the log of an absolute error that is also good enough
+    integer(i8) :: max_points = 0     ! 0 leaves the budget to the integrator
+    integer(i8) :: seed = 0
+    real(dp) :: effort = 1            ! scales the integrator's own budget
+    real(dp) :: patience = infinity   ! give up at once if more points than this are forecast
+    logical :: fixed_rule = .false.   ! use the rule after the ladder
+    integer :: guide = 0              ! of the conditioning sampler; 0 leaves it the choice
+    logical :: gradient = .false.
+    logical :: adaptive = .true.
+    logical :: ep_centre = .false.    ! centre on expectation propagation rather than on the mode
+    logical :: expected = .false.     ! expected curvature in the Laplace approximation
+    logical :: smooth = .false.       ! avoid choices that jump as the parameters move
+    logical :: frozen = .false.       ! repeat the choices in the plan
+  end type request_t
+
+  !> The discrete choices behind an estimate. Repeating them makes it smooth in the parameters.
+  integer, parameter, public :: plan_depth = 8
+  type, public :: plan_t
+    integer :: method = method_auto
+    integer :: level = 0              ! index of a rule or a lattice, or rounds of samples
+    integer :: variant = 0            ! of the conditioning sampler
+    integer :: inner = 0              ! the multinomial's inner rule
+    integer :: nested(plan_depth) = 0 ! the rule at each depth of a nested cluster
+  end type plan_t
+
+  type, public :: estimate_t
+    real(dp) :: log_value = 0
+    real(dp) :: error = 0             ! standard error of a sampled log value
+    real(dp) :: rule_error = 0        ! estimated error of the deterministic rules in it
+    integer(i8) :: points = 0
+    real(dp) :: forecast = 0          ! the points that the tolerance would take, if it was missed
+    integer :: status = status_converged
+  end type estimate_t
+contains
+
+  !> The caller's budget, or else some ten seconds' worth of points that each take `work` values of Phi.
+  pure integer(i8) function point_budget(request, work)
+    type(request_t), intent(in) :: request
+    real(dp), intent(in) :: work
+    point_budget = request%max_points
+    if (point_budget == 0) point_budget = int(max(request%effort*2e9_dp/work, 4096.0_dp), i8)
+  end function point_budget
+
+  !> The standard error of the log of a mean of independent estimates. Dividing by n - 3 gives the
+  !> deviation of Student's t, so that few replicates do not flatter it.
+  pure real(dp) function replicate_error(x)
+    real(dp), intent(in) :: x(:)
+    real(dp) :: mean
+    mean = sum(x)/size(x)
+    replicate_error = infinity
+    if (mean > 0) replicate_error = sqrt(sum((x/mean - 1)**2)/(size(x)*(size(x) - 3)))
+  end function replicate_error
+end module mixprobit_request

@@ -1,0 +1,122 @@
+!> A nested cluster as a tree of scalar effects, and expectation propagation on it in linear time.
+!>
+!> Column j of the rows' loadings belongs to the row's ancestor at depth j. Rows are sorted so that
+!> each node's rows are consecutive. Eliminating nodes from the leaves up causes no fill.
+module mixprobit_tree
+  use mixprobit_constants, only: dp
+  use mixprobit_interrupt, only: interrupted
+  use mixprobit_request, only: plan_depth
+  use mixprobit_rows, only: rows_t
+  use mixprobit_sites, only: max_sweeps, site_columns, site_precision, site_shift, start_sites, update_sites
+  implicit none (type, external)
+  private
+  public :: new_tree, propagate_tree
+
+  !> Nodes are in preorder, so a node's first child follows it. Given its ancestors v, a node's effect
+  !> is approximately normal with mean intercept + slope . v and the given deviation.
+  type, public :: tree_t
+    integer :: depth, nodes
+    integer, allocatable :: first_row(:), last_row(:), after(:)  ! `after` is the node past the subtree
+    real(dp), allocatable :: intercept(:), deviation(:), slope(:, :)
+  end type tree_t
+contains
+
+  pure subroutine new_tree(tree, depth, n, label)
+    type(tree_t), intent(out) :: tree
+    integer, intent(in) :: depth, n
+    integer, intent(in) :: label(depth, n)  ! of each row's ancestors; they share the first
+    integer :: current(depth), fork(n), i, j
+    fork(1) = 1
+    do i = 2, n
+      fork(i) = findloc([label(:, i) /= label(:, i - 1), .true.], .true., 1)
+    end do
+    tree%depth = depth
+    tree%nodes = sum(depth + 1 - fork)
+    allocate (tree%first_row(tree%nodes), tree%last_row(tree%nodes), tree%after(tree%nodes))
+    allocate (tree%intercept(tree%nodes), tree%deviation(tree%nodes), tree%slope(depth, tree%nodes))
+    tree%nodes = 0
+    do i = 1, n
+      do j = fork(i), depth
+        tree%nodes = tree%nodes + 1
+        current(j) = tree%nodes
+        tree%first_row(tree%nodes) = i
+      end do
+      tree%last_row(current) = i
+      tree%after(current) = tree%nodes + 1
+    end do
+  end subroutine new_tree
+
+  subroutine propagate_tree(tree, rows, enough)
+    type(tree_t), intent(inout) :: tree
+    type(rows_t), intent(in) :: rows
+    real(dp), intent(in) :: enough
+    real(dp) :: sites(rows%n, site_columns), mean(rows%n), variance(rows%n), damping, log_term, change
+    real(dp) :: front(plan_depth + 1, plan_depth, 0:plan_depth)  ! at each depth: a precision, then its linear term
+    real(dp) :: path_mean(plan_depth), path_cov(plan_depth, plan_depth)
+    integer :: sweep
+    call start_sites(rows, sites, damping)
+    do sweep = 1, max_sweeps
+      call eliminate(1, 1)
+      call substitute(1, 1)
+      call update_sites(rows, mean, variance, enough, sites, damping, log_term, change)
+      if (.not. change >= enough) exit
+      if (interrupted()) exit
+    end do
+  contains
+    recursive subroutine eliminate(node, j)
+      integer, intent(in) :: node, j
+      integer, parameter :: linear = plan_depth + 1
+      real(dp) :: inverse
+      integer :: child, i, p, q
+      front(:, :j, j) = 0
+      if (j == tree%depth) then
+        do i = tree%first_row(node), tree%last_row(node)
+          do q = 1, j
+            front(linear, q, j) = front(linear, q, j) + sites(i, site_shift)*rows%a(i, q)
+            do p = 1, q
+              front(p, q, j) = front(p, q, j) + sites(i, site_precision)*rows%a(i, q)*rows%a(i, p)
+            end do
+          end do
+        end do
+      end if
+      child = node + 1
+      do while (child < tree%after(node))
+        call eliminate(child, j + 1)
+        child = tree%after(child)
+      end do
+      inverse = 1/(1 + max(front(j, j, j), 0.0_dp))
+      tree%deviation(node) = sqrt(inverse)
+      tree%intercept(node) = front(linear, j, j)*inverse
+      do q = 1, j - 1
+        tree%slope(q, node) = -front(q, j, j)*inverse
+        front(:, q, j - 1) = front(:, q, j - 1) + front(:, q, j) + front(:, j, j)*tree%slope(q, node)
+      end do
+    end subroutine eliminate
+
+    recursive subroutine substitute(node, j)
+      integer, intent(in) :: node, j
+      integer :: child, i, q
+      path_mean(j) = tree%intercept(node) + dot_product(tree%slope(:j - 1, node), path_mean(:j - 1))
+      do q = 1, j - 1
+        path_cov(q, j) = dot_product(tree%slope(:j - 1, node), path_cov(:j - 1, q))
+        path_cov(j, q) = path_cov(q, j)
+      end do
+      path_cov(j, j) = tree%deviation(node)**2 + dot_product(tree%slope(:j - 1, node), path_cov(:j - 1, j))
+      child = node + 1
+      do while (child < tree%after(node))
+        call substitute(child, j + 1)
+        child = tree%after(child)
+      end do
+      if (j < tree%depth) return
+      do i = tree%first_row(node), tree%last_row(node)
+        mean(i) = 0
+        variance(i) = 0
+        do q = 1, j
+          mean(i) = mean(i) + rows%a(i, q)*path_mean(q)
+          variance(i) = variance(i) + rows%a(i, q)*dot_product(rows%a(i, :), path_cov(:j, q))
+        end do
+        variance(i) = max(variance(i), 0.0_dp)
+      end do
+    end subroutine substitute
+  end subroutine propagate_tree
+end module mixprobit_tree

@@ -1,0 +1,78 @@
+!> The Gaussian-weighted route: centres a cluster's integrand and hands it to a rule or a sampler.
+module mixprobit_weighted_route
+  use mixprobit_constants, only: dp, infinity, max_sampled_dimension, method_ep, method_ghq, method_laplace, &
+                                 method_rqmc, status_budget_spent, status_converged, status_too_large
+  use mixprobit_integrand, only: choose_inner_rule, finish_gradient, fit_warp, integrand_t, new_integrand
+  use mixprobit_interrupt, only: interrupted
+  use mixprobit_laplace, only: centre_t, find_mode, laplace
+  use mixprobit_propagation, only: propagate_rows
+  use mixprobit_quadrature, only: quadrature, quadrature_fits
+  use mixprobit_request, only: estimate_t, plan_t, request_t
+  use mixprobit_rows, only: rows_gradient_t, rows_t
+  use mixprobit_samplers, only: sample_integrand
+  implicit none (type, external)
+  private
+  public :: weighted_route
+
+  !> Rungs of the ladder: the inner rule while looking for a centre, and where it is part of the answer.
+  integer, parameter :: rough_inner = 4, fine_inner = 11
+contains
+
+  subroutine weighted_route(rows, method, request, plan, estimate, gradient)
+    type(rows_t), intent(in), target :: rows
+    integer, intent(in) :: method
+    type(request_t), intent(in) :: request
+    type(plan_t), intent(inout) :: plan
+    type(estimate_t), intent(out) :: estimate
+    type(rows_gradient_t), intent(out) :: gradient
+    type(centre_t) :: centre
+    type(integrand_t) :: f
+    type(request_t) :: outer
+    real(dp) :: inner_error
+    plan%method = method
+    estimate%forecast = infinity
+    if (rows%k > max_sampled_dimension) estimate%status = status_too_large
+    if (method == method_ghq .and. .not. quadrature_fits(rows, request)) estimate%status = status_too_large
+    if (estimate%status == status_too_large) return
+    if (method == method_laplace) then
+      call laplace(rows, request%tables%rules(fine_inner), request%expected, request%gradient, estimate, gradient)
+      return
+    else if (method == method_ep) then
+      if (request%gradient) call propagate_rows(rows, 1e-9_dp, centre, estimate, gradient)
+      if (.not. request%gradient) call propagate_rows(rows, 1e-9_dp, centre, estimate)
+      return
+    end if
+
+    if (request%ep_centre) then
+      call propagate_rows(rows, merge(1e-6_dp, 1e-2_dp, request%smooth), centre, estimate)
+    else
+      call find_mode(rows, request%tables%rules(merge(fine_inner, rough_inner, request%fixed_rule)), &
+                     merge(1e-12_dp, merge(1e-8_dp, 1e-3_dp, request%smooth), request%fixed_rule), centre)
+    end if
+    if (interrupted()) return
+    ! Eigenvectors jump where eigenvalues cross, so a smooth estimate keeps the triangular root.
+    call new_integrand(f, rows, request%tables%rules(rough_inner), centre, .true., &
+                       method == method_rqmc .and. .not. request%smooth)
+    outer = request
+    inner_error = 0
+    if (rows%block > 1 .and. .not. request%frozen) then
+      call choose_inner_rule(f, request%tables, request%rule_tol/4, plan%inner, inner_error)
+      outer%rule_tol = 0.75_dp*request%rule_tol
+      outer%tol = 0.96_dp*request%tol
+    end if
+    if (.not. request%adaptive) call new_integrand(f, rows, request%tables%rules(rough_inner), centre, .false., &
+                                                   method == method_rqmc .and. .not. request%smooth)
+    if (rows%block > 1) f%inner => request%tables%rules(plan%inner)
+    if (method == method_ghq) then
+      if (.not. request%adaptive) f%control = 0  ! the gradient is then that of the rule itself
+      call quadrature(f, centre%log_value, outer, plan, estimate)
+    else
+      if (request%adaptive) call fit_warp(f)
+      call sample_integrand(f, method, outer, plan, estimate)
+    end if
+    estimate%rule_error = estimate%rule_error + inner_error
+    if (inner_error > request%rule_tol/4 .and. estimate%status == status_converged) estimate%status = status_budget_spent
+    if (interrupted()) return
+    if (request%gradient) call finish_gradient(f, gradient)
+  end subroutine weighted_route
+end module mixprobit_weighted_route

@@ -1,0 +1,16 @@
+project(
+  'mixprobit', 'c', 'fortran',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.2',
+  default_options: ['buildtype=release', 'c_std=gnu11'],
+)
+
+py = import('python').find_installation(pure: false)
+if meson.get_compiler('fortran').get_id() != 'gcc'
+  error('mixprobit needs gfortran. On Debian or Ubuntu: apt-get install gfortran')
+endif
+
+subdir('fortran')
+
+install_subdir('mixprobit', install_dir: py.get_install_dir(), install_tag: 'python-runtime')

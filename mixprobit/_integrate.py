@@ -1,0 +1,131 @@
+"""Log marginal likelihoods of prepared clusters."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, _hermite, _native, _threads
+from ._checks import Array, Seed
+from ._cluster import Cluster
+from ._errors import InputError
+from ._estimate import Estimate, from_records
+
+_AUTO_NAMES = np.array(["cdf", *_native.METHODS[1:], "cdf"])  # the closed forms belong to the CDF route
+
+
+def method_options(method: Any, adaptive: Any, nodes: Any, centre: Any, max_points: Any) -> _native.Options:
+    """The choices that `integrate` and `fit` share."""
+    method = _checks.choice("method", method, _native.METHODS)
+    if nodes is not None and method not in ("auto", "ghq"):
+        raise InputError(f"nodes applies to method='ghq', not to method={method!r}")
+    return _native.Options(
+        method=_native.METHODS.index(method if nodes is None else "ghq"),
+        max_points=_checks.budget(max_points),
+        nodes=0 if nodes is None else _checks.integer("nodes", nodes, 1, _hermite.MAX_NODES),
+        adaptive=_checks.flag("adaptive", adaptive),
+        ep_centre=_checks.choice("centre", centre, ("mode", "ep")) == "ep",
+    )
+
+
+def integrate(
+    cluster_or_sequence: Cluster | Iterable[Cluster],
+    *,
+    method: str = "auto",
+    tol: ArrayLike = 1e-3,
+    adaptive: bool = True,
+    nodes: int | None = None,
+    centre: str = "mode",
+    gradient: bool = False,
+    max_points: int | None = None,
+    rng: Seed = 0,
+    workers: int | None = None,
+) -> Estimate:
+    """The marginal likelihood of a cluster, or of each in a sequence.
+
+    Parameters
+    ----------
+    cluster_or_sequence : Cluster or sequence of Cluster
+    method : {"auto", "cdf", "ghq", "spherical_radial", "rqmc", "monte_carlo", "laplace", "ep"}
+        "auto" picks for each cluster, and never returns "laplace" or "ep", which have no error estimate.
+    tol : float or array_like
+        The target for the standard error of the log value; one number, or one for each cluster.
+    adaptive : bool
+        False gives the paper's plain variants, and for "cdf" Genz's estimator with no guide.
+    nodes : int, optional
+        Gauss-Hermite nodes an axis. By default they rise until `tol` is met.
+    centre : {"mode", "ep"}
+        Where the adaptive Gaussian-weighted methods are centred.
+    gradient : bool
+        Also give the derivatives of the log value for the arguments of the cluster's constructor.
+    max_points : int, optional
+        The budget for each cluster; by default some ten seconds' worth.
+    rng : int or numpy.random.Generator
+    workers : int, optional
+        Threads to share the clusters among; by default all cores. The result does not depend on it.
+
+    Examples
+    --------
+    >>> cluster = mp.binomial_cluster([3], [0.0], [[1.0]], [[1.0]], trials=9)
+    >>> estimate = mp.integrate(cluster, tol=1e-8)
+    >>> print(round(estimate.value, 7), estimate.method)
+    0.1 ghq
+    """
+    single = isinstance(cluster_or_sequence, Cluster)
+    gradient = _checks.flag("gradient", gradient)
+    try:
+        clusters: list[Cluster] = [cluster_or_sequence] if single else list(cluster_or_sequence)  # type: ignore
+        pieces = [c._packed_for_gradient() for c in clusters] if gradient else [c._packed for c in clusters]
+    except (TypeError, AttributeError):
+        raise InputError("cluster_or_sequence must be a cluster, such as binomial_cluster makes, or many") from None
+    count = len(clusters)
+    shape = () if single else (count,)
+    options = method_options(method, adaptive, nodes, centre, max_points)
+    options = options._replace(seed=_checks.seed(rng), gradient=gradient)
+    tols = np.full(count, _checks.tolerances(tol, shape))
+    start = np.cumsum([0, *map(len, pieces)], dtype=np.int64)
+    packed = np.concatenate(pieces) if pieces else np.zeros(0)
+    records, found = np.zeros((count, _native.ESTIMATE_LENGTH)), np.zeros(len(packed) if gradient else 1)
+    arguments = (start, packed, tols, options.array(), _hermite.packed_rules(options.nodes), _native.directions())
+
+    def run(span: tuple[int, int]) -> None:
+        _native.call("many_clusters", *span, *arguments, records.reshape(-1), found)
+        status = records[span[0] : span[1] + 1, _native.STATUS]
+        if status.max() > _native.BUDGET_SPENT:
+            i = span[0] + int(np.argmax(status))
+            raise _refusal("the cluster" if single else f"cluster {i}", pieces[i], status.max(), options)
+
+    threads = _checks.threads(workers)
+    threads = threads if len(packed) > 500 else 1
+    _threads.spread(run, _threads.ranges(count, threads), threads)
+    records[:, _native.LOG_VALUE] += [c._gradient_constant() if gradient else c._constant for c in clusters]
+    derivatives = None
+    if gradient:
+        each = [_read_gradient(c, piece, found[at:]) for c, piece, at in zip(clusters, pieces, start, strict=False)]
+        derivatives = each[0] if single else _by_name(each)
+    name = _native.METHODS[options.method]
+    names = _AUTO_NAMES if name == "auto" else np.full(len(_AUTO_NAMES), name)
+    return from_records(records, shape, names, derivatives, has_error=name not in ("laplace", "ep"))
+
+
+def _refusal(subject: str, packed: Array, status: float, options: _native.Options) -> InputError:
+    if status != _native.TOO_LARGE:
+        return _native.failed(subject)
+    n, k = int(packed[0]), int(packed[1])
+    return _native.too_large(subject, options.method, packed[3 + 2 * n : 3 + 3 * n].sum(), min(n, k), options.nodes)
+
+
+def _read_gradient(cluster: Cluster, packed: Array, found: Array) -> dict[str, Array]:
+    body = found[3 : len(packed)].reshape(3 + int(packed[1]), int(packed[0]))
+    return cluster._gradient(body[0], body[1], body[3:].T)
+
+
+def _by_name(gradients: list[dict[str, Array]]) -> dict[str, Any]:
+    """An array for each name if the shapes agree, and otherwise a list."""
+    columns: dict[str, Any] = {}
+    for name in dict.fromkeys(name for gradient in gradients for name in gradient):
+        column: list[Any] = [gradient.get(name) for gradient in gradients]
+        alike = all(x is not None and x.shape == np.shape(column[0]) for x in column)
+        columns[name] = np.stack(column) if alike else column
+    return columns

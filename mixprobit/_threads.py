@@ -1,0 +1,67 @@
+"""Runs tasks on threads that live for one call, so that nothing is left to break in a forked child."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from ._checks import Array
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+_current = threading.local()
+
+
+class Cancelled(BaseException):
+    """Another thread of the same call failed or was interrupted."""
+
+
+def cancel_flag() -> Array:
+    """The flag that the core polls. The threads of one call share it."""
+    shared: Array | None = getattr(_current, "flag", None)
+    return np.zeros(1, np.intc) if shared is None else shared
+
+
+def spread(function: Callable[[Item], Answer], items: Sequence[Item], workers: int) -> list[Answer]:
+    """Map in order. The calling thread works too, which lets it see Ctrl-C."""
+    if workers == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    flag = np.zeros(1, np.intc)
+    waiting = iter(range(len(items)))
+    answers: dict[int, Answer] = {}
+    failures: list[BaseException] = []
+
+    def work() -> None:
+        outer, _current.flag = getattr(_current, "flag", None), flag
+        try:
+            for index in waiting:
+                if flag[0]:
+                    break
+                answers[index] = function(items[index])
+        except Cancelled:
+            pass
+        except BaseException as failure:
+            flag[0] = 1
+            failures.append(failure)
+        finally:
+            _current.flag = outer
+
+    helpers = [threading.Thread(target=work, daemon=True) for _ in range(min(workers, len(items)) - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
+    finally:
+        flag[0] = 1
+    if failures:
+        raise failures[0]
+    return [answers[index] for index in range(len(items))]
+
+
+def ranges(count: int, workers: int) -> list[tuple[int, int]]:
+    """First and last indices of enough pieces to keep the threads evenly busy."""
+    pieces = min(count, 1 if workers == 1 else 8 * workers)
+    return [(count * i // pieces, count * (i + 1) // pieces - 1) for i in range(pieces)]
