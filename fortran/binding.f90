@@ -210,7 +210,7 @@ subroutine move_sites(n, limits, mean, variance, enough, sites, damping, log_ter
   call update_sites(plain_rows(n, limits), mean, variance, enough, sites, damping(1), log_term, change)
 end subroutine move_sites
 
-subroutine sparse_eliminate(cancel, sizes, structure, loads, precision, shift, core_precision, core_shift, leaf_precision)
+subroutine sparse_eliminate(cancel, sizes, structure, loads, precision, core_precision, leaf_precision)
   use, intrinsic :: iso_c_binding, only: c_double, c_int
   use mixprobit_host, only: watch
   use mixprobit_sparse, only: eliminate_leaves, view
@@ -220,10 +220,10 @@ subroutine sparse_eliminate(cancel, sizes, structure, loads, precision, shift, c
   integer(c_int), intent(in) :: sizes(4)
   integer(c_int), intent(in), target :: structure(*)
   real(c_double), intent(in), target :: loads(*)
-  real(c_double), intent(in) :: precision(*), shift(*)
-  real(c_double), intent(inout) :: core_precision(*), core_shift(*), leaf_precision(*)
+  real(c_double), intent(in) :: precision(*)
+  real(c_double), intent(inout) :: core_precision(*), leaf_precision(*)
   call watch(cancel)
-  call eliminate_leaves(view(sizes, structure, loads), precision, shift, core_precision, core_shift, leaf_precision)
+  call eliminate_leaves(view(sizes, structure, loads), precision, core_precision, leaf_precision)
   call watch()
 end subroutine sparse_eliminate
 

@@ -7,15 +7,15 @@ module mixprobit_box_sampling
   use mixprobit_interrupt, only: interrupted
   use mixprobit_lattice, only: lattice_points, level_reaching
   use mixprobit_linalg, only: diagonal
-  use mixprobit_random, only: substream
-  use mixprobit_request, only: estimate_t, plan_t, request_t
+  use mixprobit_request, only: estimate_t, plan_t, point_budget, request_t
   implicit none (type, external)
   private
   public :: sample_box
 
-  integer, parameter :: plain = 1, tilted = 2, tempered = 3, guided = 4
-  !> plan%variant is the guide plus this times the number of smoothed coordinates.
-  integer, parameter :: smoothing_unit = 8
+  !> Guide tilted + t keeps t tenths of the precisions that expectation propagation found.
+  integer, parameter :: plain = 1, tilted = 2, guided = tilted + 9
+  !> The error falls about as this power of the points.
+  real(dp), parameter :: rate = 0.8_dp
 contains
 
   !> If the box has a dependent variable, the gradient is left unallocated.
@@ -28,7 +28,7 @@ contains
     type(box_gradient_t), intent(out) :: gradient
     type(box_t) :: ordered
     type(box_gradient_t), allocatable :: found
-    type(sampler_t) :: samplers(guided)
+    type(sampler_t) :: sampler
     real(dp) :: l(size(order), size(order)), spread
     real(dp), dimension(size(order)) :: side, precision, pull, deviation
     integer :: d, i
@@ -47,14 +47,18 @@ contains
     end do
     deviation = diagonal(l)
     if (request%gradient .and. all(deviation > 0)) allocate (found)
-    if (request%adaptive) call propagate(d, ordered, deviation, precision, pull)
+    if (.not. request%frozen) plan%guide = merge(merge(request%guide, guided, request%guide > 0), plain, request%adaptive)
+    if (plan%guide /= plain) call propagate(d, ordered, deviation, precision, pull)
+    if (interrupted()) return
+    call prepare()
     if (request%frozen) then
-      call apply(plan%variant, plan%level, request%seed, estimate, found)
+      call apply(found)
     else
       call refine()
     end if
     if (.not. estimate%log_value < infinity) estimate%status = status_failed
     if (.not. allocated(found)) return
+    if (.not. allocated(found%mean)) return
     call zero_gradient(gradient, d)
     gradient%lower(order) = merge(found%lower, -found%upper, side > 0)
     gradient%upper(order) = merge(found%upper, 0.0_dp, side > 0)
@@ -63,34 +67,87 @@ contains
       gradient%cov(order, order(i)) = found%cov(:, i)*side*side(i)
     end do
   contains
-    subroutine apply(variant, level, seed, result, derivatives)
-      integer, intent(in) :: variant, level
-      integer(i8), intent(in) :: seed
-      type(estimate_t), intent(out) :: result
+    subroutine prepare()
+      real(dp), allocatable :: tilt(:)
+      select case (plan%guide)
+      case (plain)
+        call new_sampler(sampler, d, ordered, l, 0*side, 0*side)
+      case (tilted)
+        tilt = pull
+        call minimax_tilt(d, ordered, deviation, tilt)
+        call new_sampler(sampler, d, ordered, l, 0*side, tilt)
+      case default
+        call new_sampler(sampler, d, ordered, l, precision*((plan%guide - tilted)/10.0_dp), pull)
+      end select
+    end subroutine prepare
+
+    !> A smooth periodisation pays only in few dimensions, and only with enough points.
+    subroutine apply(derivatives)
       type(box_gradient_t), intent(out), optional :: derivatives
-      real(dp) :: tilt(d)
-      integer :: guide
-      guide = mod(variant, smoothing_unit)
-      if (.not. allocated(samplers(guide)%c)) then
-        select case (guide)
-        case (plain)
-          call new_sampler(samplers(guide), d, ordered, l, 0*side, 0*side)
-        case (tilted)
-          tilt = pull
-          call minimax_tilt(d, ordered, deviation, tilt)
-          call new_sampler(samplers(guide), d, ordered, l, 0*side, tilt)
-        case default
-          call new_sampler(samplers(guide), d, ordered, l, precision*merge(1.0_dp, 0.4_dp, guide == guided), pull)
-        end select
-      end if
-      call sample(samplers(guide), level, variant/smoothing_unit, seed, result, spread, derivatives)
+      call sample(sampler, plan%level, merge(sampler%draws, 0, plan%level >= max(6, 3*sampler%draws - 5)), &
+                  request%seed, estimate, spread, derivatives)
     end subroutine apply
 
+    !> A guide that narrows some draw to s times its deviation gives heavy-tailed weights unless other
+    !> limits cut the tail off. The more the weights spread, the less narrowing is allowed.
+    pure integer function safe_guide()
+      real(dp) :: narrowing, allowed
+      safe_guide = plan%guide
+      if (plan%guide <= tilted .or. request%guide > 0 .or. spread < 0.025_dp) return
+      narrowing = maxval((deviation/sampler%s)**2, deviation > 0) - 1  ! 1/s**2 - 1
+      allowed = merge(1.0_dp, merge(0.45_dp, 0.3_dp, spread < 0.3_dp), spread < 0.05_dp .or. plan%guide < guided)
+      if (narrowing > allowed) safe_guide = tilted + int((plan%guide - tilted)*allowed/narrowing)
+    end function safe_guide
+
     subroutine refine()
-      plan%variant = int(mod(request%max_points, 1000_i8))
-      plan%level = int(request%max_points/1000)
-      call apply(plan%variant, plan%level, request%seed, estimate, found)
-      estimate%rule_error = spread
+      real(dp) :: tol, believed, wanted
+      integer(i8) :: budget, spent, last
+      logical :: pilot
+      budget = point_budget(request, d*(2 + d/40.0_dp))
+      spent = 0
+      believed = 0
+      plan%level = level_reaching(merge(56.0_dp, 104.0_dp, request%tol > 2e-4_dp), budget)
+      pilot = .true.
+      do
+        if (pilot .and. d > 12) then  ! here the gradient is dear, and the pilot seldom the last word
+          call apply()
+        else
+          call apply(found)
+        end if
+        if (interrupted()) return
+        last = estimate%points
+        spent = spent + last
+        ! Eight shifts can agree by luck, so the error is not believed to fall much faster than it should.
+        estimate%error = max(estimate%error, believed, epsilon(tol)*max(1.0_dp, abs(estimate%log_value)))
+        tol = max(request%tol, exp(min(request%log_abs_tol - estimate%log_value, log(0.1_dp))))
+        if (safe_guide() /= plan%guide .and. spent + last <= budget) then
+          plan%guide = safe_guide()
+          call prepare()
+          believed = 0
+          cycle
+        end if
+        estimate%status = merge(status_converged, status_budget_spent, estimate%error <= tol)
+        if (estimate%status == status_converged) exit
+        estimate%forecast = last*(1.15_dp*estimate%error/max(tol, tiny(tol)))**(1/rate)
+        wanted = max(min(estimate%forecast, merge(64.0_dp, 12.0_dp, estimate%forecast > 4.0_dp*budget)*last), last + 1.0_dp)
+        if (sampler%draws < 6) wanted = max(min(wanted, last*(estimate%error/max(tol, tiny(tol)))**0.8_dp), last + 1.0_dp)
+        if (4*wanted > budget - spent .and. estimate%forecast > wanted) wanted = estimate%forecast
+        i = level_reaching(wanted, budget - spent)
+        if (i <= plan%level .or. estimate%forecast > request%patience .or. estimate%log_value /= estimate%log_value) exit
+        believed = 0.6_dp*estimate%error*(real(last, dp)/lattice_points(i))**merge(2.0_dp, 1.0_dp, sampler%draws < 8)
+        if (.not. believed < infinity) believed = 0
+        plan%level = i
+        pilot = .false.
+      end do
+      if (pilot .and. d > 12 .and. allocated(found)) call with_gradient()
+      estimate%points = spent
     end subroutine refine
+
+    subroutine with_gradient()
+      type(estimate_t) :: kept
+      kept = estimate
+      call apply(found)
+      estimate = kept
+    end subroutine with_gradient
   end subroutine sample_box
 end module mixprobit_box_sampling

@@ -11,7 +11,7 @@ module mixprobit_conditioning
   use mixprobit_interrupt, only: interrupted
   use mixprobit_lattice, only: block_weights, coordinate, lattice_points, lattice_t, new_lattice
   use mixprobit_linalg, only: add_columns, add_dots, add_to_diagonal, cholesky, diagonal, divide_by_transposed, &
-                              inverse_transposed, times, times_transposed
+                              inverse_transposed, line_start, times, times_transposed
   use mixprobit_normal, only: draw_below, draw_between, exponentials, logarithms
   use mixprobit_request, only: estimate_t, replicate_error
   implicit none (type, external)
@@ -81,14 +81,20 @@ contains
     real(dp), intent(out) :: spread  ! the weights' coefficient of variation
     type(box_gradient_t), intent(out), optional :: gradient
     type(lattice_t) :: rule
-    real(dp), allocatable :: y(:, :), kept(:, :, :), d_mu(:, :), d_rows(:, :), d_limits(:, :)
+    real(dp), allocatable, target :: buffer(:)
+    real(dp), pointer, contiguous :: y(:), kept(:), d_mu(:)
+    real(dp), allocatable :: d_rows(:, :), d_limits(:, :)
     real(dp) :: weight(lanes), log_weight(lanes), totals(lanes), squares(lanes), masses(lanes), scale, top, shrink
     real(dp) :: by_shift(replicates)
     integer :: d, copy, block
     d = sampler%d
-    allocate (y(lanes, d), source=0.0_dp)
+    allocate (buffer(8 + lanes*d*merge(2 + kept_slope_lower, 1, present(gradient))))
+    y => buffer(line_start(buffer):)
+    y(:lanes*d) = 0
+    kept => null()
     if (present(gradient)) then
-      allocate (kept(lanes, kept_slope_lower, d), d_mu(lanes, d))
+      d_mu => y(lanes*d + 1:)
+      kept => d_mu(lanes*d + 1:)
       allocate (d_rows(d, d), d_limits(3, d), source=0.0_dp)
     end if
     totals = 0
@@ -102,7 +108,7 @@ contains
       do block = 1, rule%blocks
         if (interrupted()) exit
         call forward(sampler, rule, block, y, weight, log_weight, kept)
-        top = maxval(log_weight, weight > 0)
+        top = max(maxval(log_weight), -huge(top))
         if (top > scale) then
           shrink = exp(scale - top)
           totals = totals*shrink
@@ -111,7 +117,7 @@ contains
           if (present(gradient)) d_limits = d_limits*shrink
           scale = top
         end if
-        log_weight = min(log_weight - scale, 0.0_dp)
+        log_weight = log_weight - scale
         call exponentials(lanes, log_weight)
         masses = masses + weight
         weight = weight*log_weight
@@ -123,7 +129,8 @@ contains
     end do
     estimate%points = lattice_points(level)
     by_shift = sum(reshape(totals, [replicates, lanes/replicates]), 2)
-    estimate%log_value = sampler%log_constant + scale + log(sum(totals)/estimate%points)
+    by_shift = by_shift/sum(reshape(masses, [replicates, lanes/replicates]), 2)
+    estimate%log_value = sampler%log_constant + scale + log(sum(totals)/sum(masses))
     estimate%error = replicate_error(by_shift)
     spread = sqrt(max(sum(squares)*sum(masses)/sum(totals)**2 - 1, 0.0_dp))
     if (present(gradient)) call pull_back(sampler, d_rows/sum(totals), d_limits/sum(totals), gradient)
@@ -176,7 +183,7 @@ contains
           upper = min(upper, max(power, factor))
           where (upper - lower < unused) width = upper - lower
           where (.not. width > 0)
-            weight = 0
+            log_weight = -infinity
             lower = -1
             upper = 1
             width = 2
@@ -215,11 +222,12 @@ contains
     real(dp), intent(in) :: weight(lanes), y(lanes, sampler%d), kept(lanes, kept_slope_lower, sampler%d)
     real(dp), intent(out) :: d_mu(lanes, sampler%d)
     real(dp), intent(inout) :: d_rows(sampler%d, sampler%d), d_limits(3, sampler%d)
-    real(dp), dimension(lanes) :: d_y, d_lower
-    real(dp) :: c, s, kappa, pull, tau, lower, mu, centre, d_upper, d_centre, d_s, d_kappa, s_c, by_s, by_c, by_kappa
-    real(dp) :: sum_lower, sum_upper, sum_mu, sum_c
+    real(dp), dimension(lanes) :: d_y, d_lower, ones
+    real(dp) :: terms(lanes, 4), sums(4)
+    real(dp) :: c, s, kappa, pull, tau, lower, upper, mu, centre, d_upper, d_centre, d_s, d_kappa, s_c, by_s, by_c, by_kappa
     integer :: d, i, p
     d = sampler%d
+    ones = 1
     do i = d, 1, -1
       c = sampler%rows(i, i)
       s = sampler%s(i)
@@ -238,27 +246,25 @@ contains
         lower = sampler%lower(i)
         d_lower = d_y*kept(:, kept_slope_lower, i) - weight*kept(:, kept_ratio_lower, i)*by_s
       end if
-      sum_lower = 0
-      sum_upper = 0
-      sum_mu = 0
-      sum_c = 0
-      !$omp simd reduction(+: sum_lower, sum_upper, sum_mu, sum_c)
+      upper = sampler%upper(i)
       do p = 1, lanes
         mu = kept(p, kept_mu, i)
         centre = kappa*mu - s*s*pull
         d_upper = d_y(p)*kept(p, kept_slope, i) + weight(p)*kept(p, kept_ratio, i)*by_s
         d_centre = d_y(p) - d_lower(p) - d_upper
-        d_s = d_y(p)*kept(p, kept_z, i) - (d_lower(p)*(lower - centre) + d_upper*(sampler%upper(i) - centre))*by_s &
+        d_s = d_y(p)*kept(p, kept_z, i) - (d_lower(p)*(lower - centre) + d_upper*(upper - centre))*by_s &
               + s*pull*(weight(p)*pull - 2*d_centre)
         d_kappa = d_centre*mu + weight(p)*(mu*(0.5_dp*tau*mu - pull) + by_kappa)
         d_mu(p, i) = kappa*(d_centre + weight(p)*(tau*mu - pull)) - d_y(p)
-        sum_lower = sum_lower + d_lower(p)
-        sum_upper = sum_upper + d_upper
-        sum_mu = sum_mu + d_mu(p, i)
-        sum_c = sum_c + d_s*s_c + d_kappa*(2*tau*c*kappa*kappa) - d_y(p)*y(p, i)
+        terms(p, 1) = d_lower(p)
+        terms(p, 2) = d_upper
+        terms(p, 3) = d_mu(p, i)
+        terms(p, 4) = d_s*s_c + d_kappa*(2*tau*c*kappa*kappa) - d_y(p)*y(p, i)
       end do
-      d_limits(:, i) = d_limits(:, i) + [sum_lower, sum_upper, sum_mu]
-      d_rows(i, i) = d_rows(i, i) + sum_c
+      sums = 0
+      call add_dots(lanes, 4, terms, lanes, ones, sums)
+      d_limits(:, i) = d_limits(:, i) + sums(:3)
+      d_rows(i, i) = d_rows(i, i) + sums(4)
       call add_dots(lanes, i - 1, y, lanes, d_mu(:, i), d_rows(:, i))
     end do
   end subroutine backward

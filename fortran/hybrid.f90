@@ -38,7 +38,8 @@ contains
       call apply(rows, merge(plan%method, request%method, request%frozen), request, plan, order, estimate, gradient)
       return
     end if
-    if (sum(rows%count) <= merge(3, 2, rows%k > 2 .or. rows%block > 1)) then
+    ! Up to three dimensions have deterministic rules, whose gradients cost more than a small quadrature.
+    if (sum(rows%count) <= min(3, max(rows%k, rows%block, merge(1, 2, request%smooth)))) then
       call cdf_route(rows, request, plan, order, estimate, gradient)
       return
     end if

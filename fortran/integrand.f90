@@ -124,11 +124,12 @@ contains
   end subroutine fit_warp
 
   !> Picks the smallest inner rule whose error, averaged over eight typical points, is within `tol`.
+  !> The search starts at the given rung.
   subroutine choose_inner_rule(f, tables, tol, rung, error)
     type(integrand_t), intent(inout) :: f
     type(tables_t), intent(in), target :: tables
     real(dp), intent(in) :: tol
-    integer, intent(out) :: rung
+    integer, intent(inout) :: rung
     real(dp), intent(out) :: error
     integer, parameter :: m = 8
     real(dp), parameter :: golden = (sqrt(5.0_dp) - 1)/2
@@ -139,17 +140,15 @@ contains
     end do
     call quantile(size(u), u, z)
     call locate(f, m, z, m, height)
-    do rung = 3, 4
-      call choice_terms(f%rows, tables%rules(rung), m, f%x, log_p(:, :, mod(rung, 3)))
+    do j = rung, rung + 1
+      call choice_terms(f%rows, tables%rules(j), m, f%x, log_p(:, :, mod(j, 3)))
     end do
-    rung = 2
     do
-      rung = rung + 1
       call choice_terms(f%rows, tables%rules(rung + 2), m, f%x, log_p(:, :, mod(rung + 2, 3)))
       error = 1.5_dp*sum(abs(log_p(:, :, mod(rung, 3)) - log_p(:, :, mod(rung + 2, 3))))/m
       if (.not. error > max(tol, 1e-14_dp*f%rows%n) .or. rung + 6 > tables%rungs) exit
+      rung = rung + 1
     end do
-    f%inner => tables%rules(rung)
   end subroutine choose_inner_rule
 
   subroutine clear_sums(f, with_gradient)

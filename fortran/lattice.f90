@@ -75,9 +75,13 @@ contains
     real(dp), intent(inout) :: weight(lanes)
     real(dp), parameter :: rounder = 1.5_dp*2.0_dp**52, edge = epsilon(1.0_dp)
     integer :: k
+    real(dp), parameter :: point(lanes) = reshape(spread([(k, k=0, steps - 1)], 1, replicates), [lanes])
+    real(dp) :: shift(replicates)
+    shift = rule%shift(:replicates, j)
     do k = 0, steps - 1
-      u(k*replicates + 1:(k + 1)*replicates) = rule%shift(:, j) + ((block - 1)*steps + k)*rule%step(j)
+      u(k*replicates + 1:(k + 1)*replicates) = shift
     end do
+    u = u + (point + (block - 1)*steps)*rule%step(j)
     u = u - ((u + rounder) - rounder)
     if (j <= rule%smoothed) then
       weight = weight*(1.5_dp - 6*u*u)

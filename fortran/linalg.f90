@@ -1,21 +1,39 @@
 !> The little dense linear algebra that the core needs, so that it links against no LAPACK.
 module mixprobit_linalg
+  use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
   use mixprobit_constants, only: dp
   use mixprobit_interrupt, only: interrupted
   implicit none (type, external)
   private
-  public :: add_product, add_columns, add_dots, times, times_transposed, cholesky, divide_by_transposed
+  public :: line_start, add_product, add_columns, add_dots, times, times_transposed, cholesky, divide_by_transposed
   public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, solve, principal_axes, row_basis
 
   integer, parameter :: panel = 32
 contains
+
+  !> The index of the first entry that starts a cache line. Vectors that straddle lines load at half speed.
+  integer function line_start(buffer)
+    real(dp), intent(in), target :: buffer(*)
+    line_start = 1 + int(modulo(-transfer(c_loc(buffer), 0_c_intptr_t), 64_c_intptr_t))/8
+  end function line_start
 
   !> y += scale * A x, where x has the given stride.
   pure subroutine add_columns(m, k, scale, a, lda, x, stride, y)
     integer, intent(in) :: m, k, lda, stride
     real(dp), intent(in) :: scale, a(lda, *), x(stride, *)
     real(dp), intent(inout) :: y(m)
-    integer :: l
+    real(dp) :: held(32)
+    integer :: l, done
+    if (mod(m, size(held)) == 0 .and. m <= 64) then  ! a block of points stays in registers
+      do done = 0, m - 1, size(held)
+        held = 0
+        do l = 1, k
+          held = held + a(done + 1:done + size(held), l)*x(1, l)
+        end do
+        y(done + 1:done + size(held)) = y(done + 1:done + size(held)) + scale*held
+      end do
+      return
+    end if
     do l = 1, k - 3, 4
       y = y + (a(:m, l)*(scale*x(1, l)) + a(:m, l + 1)*(scale*x(1, l + 1)) &
                + a(:m, l + 2)*(scale*x(1, l + 2)) + a(:m, l + 3)*(scale*x(1, l + 3)))
@@ -72,8 +90,17 @@ contains
     integer, intent(in) :: m, k, lda
     real(dp), intent(in) :: a(lda, *), x(m)
     real(dp), intent(inout) :: y(k)
-    real(dp) :: s1, s2, s3, s4
+    real(dp) :: s1, s2, s3, s4, part(8)
     integer :: i, l
+    if (m == 64) then  ! a block of points stays in registers
+      do l = 1, k
+        part = a(1:8, l)*x(1:8) + a(9:16, l)*x(9:16) + a(17:24, l)*x(17:24) + a(25:32, l)*x(25:32) &
+               + (a(33:40, l)*x(33:40) + a(41:48, l)*x(41:48) + a(49:56, l)*x(49:56) + a(57:64, l)*x(57:64))
+        part(:4) = part(:4) + part(5:)
+        y(l) = y(l) + ((part(1) + part(3)) + (part(2) + part(4)))
+      end do
+      return
+    end if
     do l = 1, k - 3, 4
       s1 = 0
       s2 = 0

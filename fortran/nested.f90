@@ -46,8 +46,8 @@ contains
     stopped = .false.
     call new_tree(tree, depth, rows%n, label)
     call propagate_tree(tree, rows, 1e-3_dp)
-    if (.not. request%frozen) call choose_rungs()
-    if (request%gradient .or. request%frozen) estimate%log_value = log_integral(plan%nested(:depth), request%gradient)
+    if (request%verify .or. .not. request%frozen) call choose_rungs()
+    if (request%gradient .or. estimate%points == 0) estimate%log_value = log_integral(plan%nested(:depth), request%gradient)
     if (.not. abs(estimate%log_value) < infinity) estimate%status = status_failed
     if (.not. request%gradient) return
     call zero_gradient(gradient, rows)
@@ -63,6 +63,7 @@ contains
       trial = 3
       trial(depth) = 4
       if (request%fixed_rule) trial = request%tables%rungs + 1
+      if (request%frozen) trial = plan%nested(:depth)
       do
         plan%nested(:depth) = trial
         estimate%log_value = log_integral(trial, .false.)
@@ -72,7 +73,7 @@ contains
           trial(j) = plan%nested(j)
         end do
         estimate%rule_error = sum(change)
-        if (estimate%rule_error <= max(request%rule_tol, 1e-13_dp*rows%n)) return
+        if (estimate%rule_error <= max(request%rule_tol, 1e-13_dp*rows%n) .or. request%frozen) return
         if (request%fixed_rule .or. stopped .or. .not. estimate%rule_error < infinity) exit
         where (change > max(request%rule_tol/depth, maxval(change)/30)) trial = trial + 1
         if (maxval(trial) >= request%tables%rungs .or. 1.5_dp*product(real(sizes(trial), dp)) > budget) exit

@@ -33,7 +33,7 @@ contains
     integer :: k, level, first, rungs, known
     k = f%rows%k
     rungs = request%tables%rungs
-    if (request%frozen) then
+    if (request%frozen .and. .not. request%verify) then
       call apply(plan%level, request%gradient)
       return
     end if
@@ -49,6 +49,12 @@ contains
       if (level < 2 .and. points(3) <= budget) call climb(3, .false.)
       call climb(rungs + 1, request%gradient)
       if (level < 2 .and. points(3) <= budget) estimate%rule_error = 2*steps(2)
+    else if (request%frozen) then
+      first = plan%level
+      do level = max(first - 2, 1 + known), first
+        call climb(level, request%gradient .and. level == first)
+      end do
+      if (first == 1) call climb(first, request%gradient)
     else
       if (points(first) > budget) first = 1
       do level = first, rungs
@@ -65,7 +71,7 @@ contains
       if (level == rungs) estimate%forecast = infinity
     end if
     estimate%rule_error = max(estimate%rule_error, rounding())
-    if (.not. estimate%rule_error <= request%rule_tol) estimate%status = status_budget_spent
+    if (.not. (estimate%rule_error <= request%rule_tol .or. request%frozen)) estimate%status = status_budget_spent
   contains
     pure integer function nodes(rung)
       integer, intent(in) :: rung

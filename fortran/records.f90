@@ -7,7 +7,7 @@ module mixprobit_records
   private
   public :: read_tables, read_request, aim, read_plan, plan_record, estimate_record
 
-  integer, parameter, public :: option_length = 11, aim_length = 3, plan_length = 4 + plan_depth, estimate_length = 6
+  integer, parameter, public :: option_length = 12, aim_length = 3, plan_length = 4 + plan_depth, estimate_length = 6
 contains
 
   !> `rules` holds their number, that in the ladder, and then each one's size, nodes and log weights.
@@ -41,6 +41,7 @@ contains
     request%smooth = options(9) /= 0
     request%frozen = options(10) /= 0
     request%guide = int(options(11))
+    request%verify = options(12) /= 0
   end function read_request
 
   !> Sets one problem's tolerances and effort, and a seed that depends on its index alone.
@@ -63,7 +64,7 @@ contains
   pure function plan_record(plan) result(record)
     type(plan_t), intent(in) :: plan
     integer :: record(plan_length)
-    record = [plan%method, plan%level, plan%variant, plan%inner, plan%nested]
+    record = [plan%method, plan%level, plan%guide, plan%inner, plan%nested]
   end function plan_record
 
   pure function estimate_record(estimate, method) result(record)

@@ -35,6 +35,7 @@ module mixprobit_request
     logical :: expected = .false.     ! expected curvature in the Laplace approximation
     logical :: smooth = .false.       ! avoid choices that jump as the parameters move
     logical :: frozen = .false.       ! repeat the choices in the plan
+    logical :: verify = .false.       ! and measure the error of its deterministic rules again
   end type request_t
 
   !> The discrete choices behind an estimate. Repeating them makes it smooth in the parameters.
@@ -42,7 +43,7 @@ module mixprobit_request
   type, public :: plan_t
     integer :: method = method_auto
     integer :: level = 0              ! index of a rule or a lattice, or rounds of samples
-    integer :: variant = 0            ! of the conditioning sampler
+    integer :: guide = 0              ! of the conditioning sampler
     integer :: inner = 0              ! the multinomial's inner rule
     integer :: nested(plan_depth) = 0 ! the rule at each depth of a nested cluster
   end type plan_t

@@ -138,8 +138,11 @@ contains
     integer, intent(in) :: n
     real(dp), intent(in) :: upper(n), ratio(n)
     real(dp), intent(out) :: slope(n), curvature(n)
-    slope = -ratio
-    curvature = merge(-1.0_dp, max(min(-ratio*(upper + ratio), 0.0_dp), -1.0_dp), upper < -1e4_dp)
+    integer :: i
+    do i = 1, n
+      slope(i) = -ratio(i)
+      curvature(i) = max(min(-ratio(i)*(upper(i) + ratio(i)), merge(-1.0_dp, 0.0_dp, upper(i) < -1e4_dp)), -1.0_dp)
+    end do
   end subroutine one_sided_derivatives
 
   pure subroutine two_sided_derivatives(n, lower, upper, at_lower, at_upper, slope, curvature)

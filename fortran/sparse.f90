@@ -23,7 +23,7 @@ module mixprobit_sparse
     integer :: used = 0
     integer, allocatable :: columns(:), place(:)
     real(dp), allocatable :: cross(:)
-    real(dp) :: precision, shift
+    real(dp) :: precision
   end type leaf_t
 contains
 
@@ -43,10 +43,10 @@ contains
     a%value => loads(a%n + 1:)
   end function view
 
-  pure subroutine gather_leaf(a, l, precision, shift, leaf)
+  pure subroutine gather_leaf(a, l, precision, leaf)
     type(loadings_t), intent(in) :: a
     integer, intent(in) :: l
-    real(dp), intent(in) :: precision(a%n), shift(a%n)
+    real(dp), intent(in) :: precision(a%n)
     type(leaf_t), intent(inout) :: leaf
     integer :: i, e, c
     if (.not. allocated(leaf%place)) allocate (leaf%columns(a%core), leaf%place(a%core), source=0)
@@ -54,10 +54,8 @@ contains
     leaf%place(leaf%columns(:leaf%used)) = 0
     leaf%used = 0
     leaf%precision = 1
-    leaf%shift = 0
     do i = a%leaf_start(l) + 1, a%leaf_start(l + 1)
       leaf%precision = leaf%precision + precision(i)*a%leaf_load(i)**2
-      leaf%shift = leaf%shift + shift(i)*a%leaf_load(i)
       do e = a%row_start(i) + 1, a%row_start(i + 1)
         c = a%column(e) + 1
         if (leaf%place(c) == 0) then
@@ -71,21 +69,20 @@ contains
     end do
   end subroutine gather_leaf
 
-  !> Adds the rows' sites to the core's precision and linear term, with the leaves integrated out.
-  subroutine eliminate_leaves(a, precision, shift, core_precision, core_shift, leaf_precision)
+  !> Adds the rows' sites to the core's precision, with the leaves integrated out.
+  subroutine eliminate_leaves(a, precision, core_precision, leaf_precision)
     type(loadings_t), intent(in) :: a
-    real(dp), intent(in) :: precision(a%n), shift(a%n)
-    real(dp), intent(inout) :: core_precision(a%core, a%core), core_shift(a%core)
+    real(dp), intent(in) :: precision(a%n)
+    real(dp), intent(inout) :: core_precision(a%core, a%core)
     real(dp), intent(out) :: leaf_precision(a%leaves)
     type(leaf_t) :: leaf
     integer :: l, i, e, f, c
     do l = 1, a%leaves
       if (interrupted()) return
-      call gather_leaf(a, l, precision, shift, leaf)
+      call gather_leaf(a, l, precision, leaf)
       leaf_precision(l) = leaf%precision
       do e = 1, leaf%used
         c = leaf%columns(e)
-        core_shift(c) = core_shift(c) - leaf%cross(e)*leaf%shift/leaf%precision
         do f = 1, leaf%used
           core_precision(leaf%columns(f), c) = core_precision(leaf%columns(f), c) - leaf%cross(f)*(leaf%cross(e)/leaf%precision)
         end do
@@ -93,7 +90,6 @@ contains
       do i = a%leaf_start(l) + 1, a%leaf_start(l + 1)
         do e = a%row_start(i) + 1, a%row_start(i + 1)
           c = a%column(e) + 1
-          core_shift(c) = core_shift(c) + shift(i)*a%value(e)
           do f = a%row_start(i) + 1, a%row_start(i + 1)
             core_precision(a%column(f) + 1, c) = core_precision(a%column(f) + 1, c) + precision(i)*a%value(e)*a%value(f)
           end do
@@ -102,7 +98,7 @@ contains
     end do
   end subroutine eliminate_leaves
 
-  !> From the core's covariance: the variance of each x, and its covariance with its leaf and with
+  !> From the lower triangle of the core's covariance: the variance of each x, and its covariance with its leaf and with
   !> the core effects that it loads on.
   subroutine row_marginals(a, precision, core_cov, variance, with_leaf, with_core)
     type(loadings_t), intent(in) :: a
@@ -113,11 +109,11 @@ contains
     integer :: l, i, e, f, c
     do l = 1, a%leaves
       if (interrupted()) return
-      call gather_leaf(a, l, precision, precision, leaf)
+      call gather_leaf(a, l, precision, leaf)
       do e = 1, leaf%used
         leaf_cov(e) = 0
         do f = 1, leaf%used
-          leaf_cov(e) = leaf_cov(e) - core_cov(leaf%columns(f), leaf%columns(e))*leaf%cross(f)
+          leaf_cov(e) = leaf_cov(e) - cov_at(leaf%columns(f), leaf%columns(e))*leaf%cross(f)
         end do
         leaf_cov(e) = leaf_cov(e)/leaf%precision
       end do
@@ -130,13 +126,18 @@ contains
           with_leaf(i) = with_leaf(i) + a%value(e)*leaf_cov(leaf%place(c))
           with_core(e) = a%leaf_load(i)*leaf_cov(leaf%place(c))
           do f = a%row_start(i) + 1, a%row_start(i + 1)
-            with_core(e) = with_core(e) + core_cov(a%column(f) + 1, c)*a%value(f)
+            with_core(e) = with_core(e) + cov_at(a%column(f) + 1, c)*a%value(f)
           end do
           variance(i) = variance(i) + a%value(e)*with_core(e)
         end do
         variance(i) = max(variance(i) + a%leaf_load(i)*with_leaf(i), 0.0_dp)
       end do
     end do
+  contains
+    pure real(dp) function cov_at(i, j)
+      integer, intent(in) :: i, j
+      cov_at = core_cov(max(i, j), min(i, j))
+    end function cov_at
   end subroutine row_marginals
 
   !> At a block of values of the core, each leaf's log integral over its effect, and that effect's

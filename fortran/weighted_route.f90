@@ -1,7 +1,7 @@
 !> The Gaussian-weighted route: centres a cluster's integrand and hands it to a rule or a sampler.
 module mixprobit_weighted_route
   use mixprobit_constants, only: dp, infinity, max_sampled_dimension, method_ep, method_ghq, method_laplace, &
-                                 method_rqmc, status_budget_spent, status_converged, status_too_large
+                                 method_rqmc, status_budget_spent, status_too_large
   use mixprobit_integrand, only: choose_inner_rule, finish_gradient, fit_warp, integrand_t, new_integrand
   use mixprobit_interrupt, only: interrupted
   use mixprobit_laplace, only: centre_t, find_mode, laplace
@@ -56,9 +56,12 @@ contains
     outer = request
     inner_error = 0
     if (rows%block > 1 .and. .not. request%frozen) then
+      plan%inner = 3
       call choose_inner_rule(f, request%tables, request%rule_tol/4, plan%inner, inner_error)
       outer%rule_tol = 0.75_dp*request%rule_tol
       outer%tol = 0.96_dp*request%tol
+    else if (rows%block > 1 .and. request%verify) then
+      call choose_inner_rule(f, request%tables, infinity, plan%inner, inner_error)
     end if
     if (.not. request%adaptive) call new_integrand(f, rows, request%tables%rules(rough_inner), centre, .false., &
                                                    method == method_rqmc .and. .not. request%smooth)
@@ -71,7 +74,7 @@ contains
       call sample_integrand(f, method, outer, plan, estimate)
     end if
     estimate%rule_error = estimate%rule_error + inner_error
-    if (inner_error > request%rule_tol/4 .and. estimate%status == status_converged) estimate%status = status_budget_spent
+    if (inner_error > request%rule_tol/4 .and. .not. request%frozen) estimate%status = max(estimate%status, status_budget_spent)
     if (interrupted()) return
     if (request%gradient) call finish_gradient(f, gradient)
   end subroutine weighted_route

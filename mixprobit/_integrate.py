@@ -98,7 +98,7 @@ def integrate(
 
     threads = _checks.threads(workers)
     threads = threads if len(packed) > 500 else 1
-    _threads.spread(run, _threads.ranges(count, threads), threads)
+    _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
     records[:, _native.LOG_VALUE] += [c._gradient_constant() if gradient else c._constant for c in clusters]
     derivatives = None
     if gradient:

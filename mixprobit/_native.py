@@ -19,7 +19,7 @@ from ._threads import Cancelled, cancel_flag
 KERNELS = ("baseline", "avx2", "avx512")
 METHODS = ("auto", "cdf", "ghq", "spherical_radial", "rqmc", "monte_carlo", "laplace", "ep")
 EXACT, NESTED = 8, 9
-SAMPLERS = {"auto": 0, "plain": 1, "tilted": 2, "guided": 4}
+SAMPLERS = {"auto": 0, "plain": 1, "tilted": 2, "guided": 11}
 CONVERGED, BUDGET_SPENT, TOO_LARGE, NOT_SEMIDEFINITE, FAILED = range(5)
 LOG_VALUE, ERROR, RULE_ERROR, POINTS, STATUS, METHOD = range(6)
 ESTIMATE_LENGTH, PLAN_LENGTH, MAX_DEPTH, LANES = 6, 12, 8, 64
@@ -94,6 +94,7 @@ class Options(NamedTuple):
     smooth: bool = False
     frozen: bool = False
     sampler: int = 0
+    verify: bool = False
 
     def array(self) -> Array:
         return np.array(self, np.int64)

@@ -104,7 +104,7 @@ def mvn_probability(
 
     threads = _checks.threads(workers)
     threads = threads if d > 3 or count * d**4 > 20_000 else 1
-    _threads.spread(run, _threads.ranges(count, threads), threads)
+    _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
     _raise_failure(records[:, _native.STATUS], shape)
     if not gradient:
         return from_records(records, shape, _NAMES, None)

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ._checks import Array
+from ._progress import progress
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -23,8 +24,11 @@ def cancel_flag() -> Array:
     return np.zeros(1, np.intc) if shared is None else shared
 
 
-def spread(function: Callable[[Item], Answer], items: Sequence[Item], workers: int) -> list[Answer]:
-    """Map in order. The calling thread works too, which lets it see Ctrl-C."""
+def spread(function: Callable[[Item], Answer], items: Sequence[Item], workers: int, label: str = "") -> list[Answer]:
+    """Map in order, under a progress bar if there is a label. The calling thread works too, and so sees Ctrl-C."""
+    if label and len(items) > 1:
+        with progress(label, len(items)) as step:
+            return spread(lambda item: (function(item), step())[0], items, workers)
     if workers == 1 or len(items) < 2:
         return [function(item) for item in items]
     flag = np.zeros(1, np.intc)
@@ -63,5 +67,5 @@ def spread(function: Callable[[Item], Answer], items: Sequence[Item], workers: i
 
 def ranges(count: int, workers: int) -> list[tuple[int, int]]:
     """First and last indices of enough pieces to keep the threads evenly busy."""
-    pieces = min(count, 1 if workers == 1 else 8 * workers)
+    pieces = min(count, min(1 + count // 1000, 16) if workers == 1 else 8 * workers)
     return [(count * i // pieces, count * (i + 1) // pieces - 1) for i in range(pieces)]

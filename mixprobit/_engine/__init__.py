@@ -1,0 +1,1 @@
+"""From rows in the general form to a maximised likelihood."""

@@ -1,0 +1,78 @@
+"""What is wrong with a fit, in words that name the term, and the covariance of the rest."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from .._checks import Array
+from .fitting import Optimum
+from .likelihood import Problem
+from .parameters import LARGEST_DEVIATION
+
+_FLAT = 1e-4  # an eigenvalue of the information in correlation form; differences resolve no less
+
+
+def separating_columns(problem: Problem, working: Array) -> list[str]:
+    """The fixed columns of a direction in which no row's probability ever falls, found by linear programming."""
+    rows, parameters = problem.rows, problem.parameters
+    at = parameters.transform @ working[: parameters.linear]
+    sides = [(rows.by_upper, rows.upper, 1.0)] + ([] if rows.by_lower is None else [(rows.by_lower, rows.lower, -1.0)])
+    used = [np.isfinite(limit) & ~rows.condition for _, limit, _ in sides]
+    margins = np.concatenate([s * (np.einsum("np,p->n", by, at) + c)[u] for (by, c, s), u in zip(sides, used, strict=True)])
+    if not parameters.fixed.stop or margins.max() < 3.3:  # separation drives some row's probability to one
+        return []
+    gains = np.vstack([s * np.einsum("np,pq->nq", by[u], parameters.transform) for (by, _, s), u in zip(sides, used, strict=True)])
+    # Rows that are far from certain cannot gain, and they usually leave no direction at all.
+    doubtful = gains[margins < 2]
+    values, vectors = np.linalg.eigh(np.einsum("np,nq->pq", doubtful, doubtful))
+    basis = vectors[:, values < 1e-9 * len(gains)]
+    if not basis.size:
+        return []
+    free = np.unique((gains[margins >= 2] @ basis).round(9), axis=0)
+    solution = linprog(-free.sum(axis=0), A_ub=-free, b_ub=np.zeros(len(free)), bounds=(-1, 1))
+    if not solution.success or -solution.fun < 1e-5:
+        return []
+    size = np.abs(parameters.transform @ basis @ solution.x) * np.abs(rows.by_upper).max(axis=0)
+    names = [parameters.names[j] for j in range(parameters.fixed.stop) if size[j] > 1e-4 * size.max()]
+    return [name for name in names if name != "Intercept"] or names
+
+
+def covariance(optimum: Optimum) -> tuple[Array, Array]:
+    """The inverse information over the directions that have curvature, and unit vectors along those that have none."""
+    p = len(optimum.working)
+    free = ~optimum.held
+    matrix = optimum.information[np.ix_(free, free)]
+    inverse, flat = np.zeros((p, p)), np.zeros((p, 0))
+    if not np.isfinite(matrix).all():
+        return inverse, np.eye(p)
+    if free.any():
+        diagonal = np.abs(np.diag(matrix))
+        scale = np.sqrt(np.maximum(diagonal, 1e-12 * diagonal.max() + 1e-100))
+        values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+        vectors, curved = vectors / scale[:, None], values > _FLAT
+        inverse[np.ix_(free, free)] = vectors[:, curved] / values[curved] @ vectors[:, curved].T
+        flat = np.zeros((p, np.count_nonzero(~curved)))
+        flat[free] = vectors[:, ~curved] / np.linalg.norm(vectors[:, ~curved], axis=0)
+    return inverse, flat
+
+
+def undetermined(jacobian: Array, flat: Array) -> Array:
+    """Which quantities, given their derivatives, move along a direction with no curvature."""
+    return np.asarray(np.linalg.norm(jacobian @ flat, axis=-1) > 0.02 * np.linalg.norm(jacobian, axis=-1))
+
+
+def boundary_warnings(problem: Problem, optimum: Optimum) -> tuple[list[str], list[str]]:
+    """Messages for the terms whose covariance is singular, and for those whose variance has no upper bound."""
+    parameters, spec = problem.parameters, problem.spec
+    singular, unbounded = [], []
+    entries = optimum.working[parameters.linear :]
+    for term, slots in zip(spec.terms, spec.slots, strict=True):
+        own = (parameters.free[0] >= slots.start) & (parameters.free[0] < slots.stop)
+        if optimum.held[parameters.diagonal[slots]].any() and not optimum.working[parameters.diagonal[slots]].all():
+            what = "variance is zero" if len(term.columns) == 1 else "covariance has a zero variance or a correlation of ±1"
+            singular.append(f"singular fit: for {term.name!r}, the {what}")
+        if (np.abs(entries[own]) >= 0.999 * parameters.upper[-1]).any():
+            unbounded.append(
+                f"the variance of {term.name!r} is not identified: it grows without bound, as when the response is "
+                f"constant within groups. The fit stopped at {LARGEST_DEVIATION:g} times the noise's deviation."
+            )
+    return singular, unbounded

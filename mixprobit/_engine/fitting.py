@@ -1,0 +1,185 @@
+"""Maximum likelihood: a search on a rough plan, the Hessian there, and Newton steps on the exact plan."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import InputError
+from .likelihood import Likelihood
+from .optimiser import Objective, Point, at_bounds, information_at, made_definite, maximise
+from .piece import Evaluation
+
+#: Distances are in standard errors: to stop the search, to stop for good, and past which the Hessian is redone.
+_NEAR, _THERE, _THERE_IF_SAMPLED, _STALE = 0.02, 1e-4, 2e-3, 0.15
+#: The most that the estimates may owe to the seed, also in standard errors.
+_SEED_ERROR = 0.004
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    working: Array
+    found: Evaluation
+    information: Array
+    held: Array  # coordinates on a boundary, which have no standard error
+    converged: bool
+    within_tolerance: bool
+    seed_error: float  # the largest integration error of an estimate, over its standard error
+    evaluations: int
+
+
+class Fitter:
+    def __init__(self, likelihood: Likelihood, maxiter: int, tick: Callable[[], object]) -> None:
+        self.likelihood, self.maxiter, self.tick = likelihood, maxiter, tick
+        self.parameters = likelihood.problem.parameters
+        self.bounds = self.parameters.lower, self.parameters.upper
+        self.evaluations = 0
+
+    def objective(self, plan: Any, seed: int = 0) -> Objective:
+        def evaluate(x: Array) -> Evaluation:
+            self.evaluations += 1
+            self.tick()
+            return self.likelihood.evaluate(plan, x, seed=seed)
+
+        return evaluate
+
+    def _climb(self, objective: Objective, point: Point, enough: float, leash: float = np.inf) -> Point:
+        steps = max(self.maxiter - self.evaluations + self._hessian_evaluations, 0)
+        return maximise(objective, point, self.bounds, enough=enough, steps=min(steps, 200), leash=leash)
+
+    def _on_rough_plan(self, x: Array, information: Array) -> tuple[Objective, Point]:
+        objective = self.objective(self.likelihood.plan(x, rough=True))
+        point = Point(x, objective(x), information)
+        if not np.isfinite(point.found.value):
+            raise FloatingPointError
+        return objective, point
+
+    def _information(self, objective: Objective, point: Point) -> Array:
+        self._hessian_evaluations += len(point.x)
+        return information_at(objective, point.x, point.found.gradient, self.parameters.positive)
+
+    def _search(self, x: Array) -> tuple[Point, Array]:
+        """Come near the maximum, planning afresh as the parameters move, and leave any saddle on the way."""
+        problem = self.likelihood.problem
+        guess = np.full(len(x), 0.3 * problem.trials)
+        guess[self.parameters.linear :] = min(0.3 * problem.trials, 0.2 * problem.weights.mean() * self._levels)
+        objective, point = self._on_rough_plan(x, np.diag(guess))
+        planned = x
+        for _ in range(60):
+            before = self.evaluations
+            point = self._climb(objective, point, _NEAR, leash=0.6)
+            if np.abs(np.arcsinh(point.x) - np.arcsinh(planned)).max(initial=0) > 0.25:
+                objective, point = self._on_rough_plan(point.x, point.information)
+                planned = point.x
+                continue
+            information = self._information(objective, point)
+            if not np.isfinite(information).all():
+                break
+            stuck = not point.settled
+            point = point._replace(information=made_definite(information))
+            if way_out := self._leave_saddle(objective, point, information):
+                point = way_out
+                continue
+            nearer = self._climb(objective, point, _STALE / 3, leash=0.6)
+            if self._distance(nearer.x - point.x, point) < _STALE or (stuck and self.evaluations - before > 60):
+                return nearer, information
+            point = nearer
+        return point, self._information(objective, point)
+
+    @property
+    def _levels(self) -> float:
+        return float(np.mean([len(term.levels) for term in self.likelihood.problem.spec.terms] or [1]))
+
+    @staticmethod
+    def _distance(step: Array, point: Point) -> float:
+        return float(np.sqrt(step @ point.information @ step))
+
+    def _leave_saddle(self, objective: Objective, point: Point, information: Array) -> Point | None:
+        """A variance of zero is always a stationary point, so the search can stop there by mistake."""
+        free = ~at_bounds(point.x, point.found.gradient, self.bounds)
+        values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
+        if not len(values) or values[0] > -1e-6 * values[-1]:
+            return None
+        step = np.zeros(len(free))
+        step[free] = vectors[:, 0] * (1 if vectors[:, 0] @ point.found.gradient[free] >= 0 else -1)
+        for length in (0.3, 0.1, 0.02):
+            x = np.clip(point.x + length * step, *self.bounds)
+            if (found := objective(x)).value > point.found.value + 1e-5:
+                return Point(x, found, point.information)
+        return None
+
+    def _polish(self, plan: Any, point: Point, found: Evaluation | None = None) -> Point:
+        objective = self.objective(plan)
+        point = point._replace(found=found or objective(point.x))
+        if not np.isfinite(point.found.value):
+            raise FloatingPointError
+        cheap = not point.found.variance and self.likelihood.problem.trials < 1e5
+        return self._climb(objective, point, _THERE if cheap else _THERE_IF_SAMPLED, leash=0.5)
+
+    def _seed_error(self, plan: Any, point: Point, covariance: Array) -> float:
+        """From the gradient under other seeds. Small problems afford several."""
+        if not point.found.variance:
+            return 0.0
+        seeds = range(1, 2 if self.likelihood.has_large or self.likelihood.problem.trials > 2e4 else 4)
+        gradients = np.array([point.found.gradient, *(self.objective(plan, seed)(point.x).gradient for seed in seeds)])
+        spread = np.std(gradients @ covariance, axis=0, ddof=1) / np.sqrt(np.diag(covariance))
+        return float(spread.max())
+
+    def _snap_to_zero(self, plan: Any, point: Point) -> tuple[Point, Array]:
+        """Put a deviation at exactly zero if the likelihood is as high there."""
+        zero = np.zeros(len(point.x), bool)
+        for j in self.parameters.diagonal:
+            if abs(point.x[j]) < 0.1 and point.x[j] ** 2 * point.information[j, j] < 0.01:
+                x = np.where(np.arange(len(zero)) == j, 0.0, point.x)
+                if (found := self.objective(plan)(x)).value > point.found.value - 1e-5 - 0.01 * point.found.error:
+                    point, zero[j] = point._replace(x=x, found=found), True
+        return point, zero
+
+    def run(self, start: Array) -> Optimum:
+        self._hessian_evaluations = 0
+        likelihood = self.likelihood
+        point, information = self._search(start)
+        signs = self.parameters.with_positive_diagonal(point.x)
+        flip = signs * signs[:, None]
+        point, information = point._replace(x=point.x * signs, information=point.information * flip), information * flip
+        for _ in range(6):
+            known = point
+            plan, found = likelihood.settle(point.x, gradient=True)
+            point = self._polish(plan, point, found)
+            if self._distance(point.x - known.x, point) > (1.0 if likelihood.has_large else _STALE):
+                # A large cluster's rough plan lacks the correction, which here has proved to matter.
+                exact = self.objective(plan), point
+                information = self._information(*(exact if likelihood.has_large else self._on_rough_plan(*point[:3:2])))
+                if np.isfinite(information).all():
+                    point = point._replace(information=made_definite(information))
+            if point.settled or point.x is known.x:
+                break
+        covariance = np.linalg.inv(made_definite(point.information))
+        seed_error, tighten = self._seed_error(plan, point, covariance), 1.0
+        affordable = likelihood.problem.trials < 2e4 and not likelihood.has_large and not likelihood.settings.tol
+        while seed_error > _SEED_ERROR and affordable and tighten > 0.1 and point.settled and not point.found.missed:
+            tighten *= max(0.7 * _SEED_ERROR / seed_error, 0.2)
+            plan = likelihood.plan(point.x, tighten=tighten)
+            point = self._polish(plan, point)
+            seed_error = self._seed_error(plan, point, covariance)
+        point, zero = self._snap_to_zero(plan, point)
+        held = zero | at_bounds(point.x, point.found.gradient, self.bounds)
+        signs = self.parameters.with_positive_diagonal(point.x)
+        # The reported value is the one that Model.loglike gives for the reported parameters.
+        working = self.parameters.working(self.parameters.reported(point.x * signs))
+        working[zero] = 0.0
+        _, found = likelihood.settle(working)
+        return Optimum(working, found, information * signs * signs[:, None], held, point.settled,
+                       likelihood.within_tolerance(found), seed_error, self.evaluations)  # fmt: skip
+
+
+def maximum_likelihood(likelihood: Likelihood, start: Array | None, maxiter: int, tick: Callable[[], object]) -> Optimum:
+    parameters = likelihood.problem.parameters
+    x = parameters.start if start is None else np.clip(start, parameters.lower, parameters.upper)
+    try:
+        return Fitter(likelihood, maxiter, tick).run(x)
+    except FloatingPointError:
+        where = "the data or an offset are too extreme" if start is None else "start may be too far off"
+        raise InputError(f"the likelihood cannot be evaluated in double precision: {where}") from None

@@ -1,0 +1,124 @@
+"""Finds the independent clusters, puts their rows in a canonical order, and merges identical ones."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._checks import Array
+from .._errors import InputError
+from .._model.specification import Specification
+from .._model.terms import Term, nested_in
+from .linear import LinearRows
+
+
+def _fingerprint(columns: Iterable[Array]) -> Array:
+    """A 64-bit hash of each row, by SplitMix64's mixing function."""
+    state = np.zeros(1, np.uint64)
+    for column in columns:
+        bits = (column + 0.0).view(np.uint64) if column.dtype.kind == "f" else column.astype(np.uint64, copy=False)
+        state = (state ^ bits) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            state ^= state >> np.uint64(shift)
+            state *= np.uint64(factor)
+        state ^= state >> np.uint64(31)
+    return state
+
+
+def _sum_by(codes: Array, hashes: Array, count: int) -> Array:
+    totals = np.zeros(count, np.uint64)
+    np.add.at(totals, codes, hashes)
+    return totals
+
+
+def _first(codes: Array) -> Array:
+    """For each element, the position of the first with its code."""
+    first = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return np.asarray(first[codes])
+
+
+def spans(starts: Array, lengths: Array) -> Array:
+    """The ranges with these starts and lengths, end to end."""
+    ends = np.cumsum(lengths)
+    return np.asarray(np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0))
+
+
+def _root_fingerprint(term: Term) -> Array:
+    """For each level, its place in its block and its row of the known covariance's square root."""
+    assert term.root is not None and term.blocks is not None
+    order = np.argsort(term.blocks, kind="stable")
+    place = np.empty(len(order), np.intp)
+    place[order] = np.arange(len(order)) - _first(term.blocks[order])
+    level = np.repeat(np.arange(len(order)), np.diff(term.root.indptr))
+    return _sum_by(level, _fingerprint([place[term.root.indices], term.root.data.round(13)]), len(order))
+
+
+class Layout:
+    """Rows that condition the likelihood, as delayed entry's do, form clusters of their own with negative weight.
+
+    Attributes
+    ----------
+    terms : the order of the terms from the fewest levels to the most; `nested` if each is inside the last
+    cluster, distinct : each row's cluster, and which distinct cluster each cluster is a copy of
+    order, starts : the rows of the distinct clusters, and where each cluster starts among them
+    place : for each row, the position in `order` of itself or its copy
+    weights : of each distinct cluster, summed over its copies
+    """
+
+    def __init__(self, spec: Specification, rows: LinearRows) -> None:
+        n, b = len(rows.source), rows.block
+        self.terms = sorted(range(len(spec.terms)), key=lambda i: len(spec.terms[i].levels))
+        terms = [spec.terms[i] for i in self.terms]
+        pairs = list(itertools.pairwise(terms))
+        self.nested = all(t.root is None for t in terms) and all(nested_in(f.codes, c.codes) for c, f in pairs)
+        links = []  # rows that share a code in any of these are dependent
+        for term in terms:
+            codes = term.codes if term.blocks is None else term.blocks[term.codes]
+            links.append(codes[rows.source] + rows.condition * len(term.levels))
+        self.cluster = self._components(links[:1] if self.nested else links, rows)
+        self.cluster_count = len(np.unique(self.cluster[~rows.condition]))
+
+        columns = [rows.lower, rows.upper, rows.count, rows.observed, *rows.by_upper.T, *rows.z.T]
+        columns += [] if rows.by_lower is None else [*rows.by_lower.T]
+        columns += [_root_fingerprint(term)[term.codes[rows.source]] for term in terms if term.root is not None]
+        content = _fingerprint(columns)
+        unit = content if b == 1 else np.repeat(_fingerprint(content.reshape(-1, b).T), b)
+        keys = [unit]
+        for link in links[::-1] if len(links) > 1 else []:
+            keys += [link, _sum_by(link, unit, link.max() + 1)[link]]
+        order = np.lexsort([*keys, self.cluster])
+
+        sizes = np.bincount(self.cluster)
+        starts = np.cumsum(sizes) - sizes
+        start = np.repeat(starts, sizes)
+        position = np.arange(n) - start
+        pattern = [_first(link[order]) - start for link in links] if len(links) > 1 else []
+        signature = np.add.reduceat(_fingerprint([position, content[order], *pattern]), starts)
+        _, chosen, self.distinct = np.unique(signature, return_index=True, return_inverse=True)
+        self.order = order[spans(starts[chosen], sizes[chosen])]
+        self.starts = np.append(0, np.cumsum(sizes[chosen]))
+        self.place = np.empty(n, np.intp)
+        self.place[order] = self.starts[self.distinct[self.cluster[order]]] + position
+
+        #: One row of each cluster.
+        self.leader = order[starts]
+        weight = np.ones(n) if spec.weights is None else spec.weights[rows.source]
+        if (weight != weight[self.leader][self.cluster]).any():
+            names = " and ".join(repr(term.name) for term in terms)
+            raise InputError(f"weights apply to whole clusters, but they vary among rows that {names} link")
+        self.weights = np.bincount(self.distinct, (weight * (1 - 2 * rows.condition))[self.leader])
+
+    @staticmethod
+    def _components(links: list[Array], rows: LinearRows) -> Array:
+        if len(links) < 2:
+            codes = links[0] if links else rows.source * 2 + rows.condition
+        else:
+            offsets = np.cumsum([0] + [link.max() + 1 for link in links])
+            others = np.concatenate([link + offset for link, offset in zip(links[1:], offsets[1:], strict=False)])
+            edges = np.tile(links[0], len(links) - 1), others
+            graph = sparse.coo_array((np.ones(len(others), bool), edges), shape=(offsets[-1],) * 2)
+            codes = connected_components(graph, directed=False)[1][links[0]]
+        return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])

@@ -1,0 +1,177 @@
+"""The log-likelihood of a model in working coordinates."""
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, _native
+from .._checks import Array
+from .._errors import InputError
+from .._integrate import method_options
+from .._model.specification import Specification
+from .executors import Distributed, Local
+from .large import LargeCluster
+from .layout import Layout, spans
+from .linear import linear_rows
+from .parameters import Parameters
+from .piece import Accuracy, Evaluation
+from .pieces import Cutter
+
+DEFAULT_TOL = 0.01
+#: Past this many distinct clusters the default allowance for sampling error grows with their square root.
+#: Time then stays linear in the data, and the estimates' error stays the same share of a standard error.
+_MANY_CLUSTERS = 2500
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to integrate. The fields are the options of `fit`, checked."""
+
+    method: str = "auto"
+    tol: float | None = None
+    adaptive: bool = True
+    nodes: int | None = None
+    centre: str = "mode"
+    curvature: str = "observed"
+    max_points: int | None = None
+    rng: Any = 0
+    workers: int | None = None
+
+    def changed(self, **changes: Any) -> "Settings":
+        if strays := set(changes) - set(vars(self)):
+            raise InputError(f"{strays.pop()} is not an option here; the options are {', '.join(vars(self))}")
+        new = dataclasses.replace(self, **changes)
+        new.options()
+        _checks.threads(new.workers)
+        tol = None if new.tol is None else _checks.number("tol", new.tol)
+        return dataclasses.replace(new, rng=_checks.seed(new.rng), tol=tol)
+
+    def options(self) -> _native.Options:
+        options = method_options(self.method, self.adaptive, self.nodes, self.centre, self.max_points)
+        if options.nodes == 1 and options.adaptive:
+            options = options._replace(method=_native.METHODS.index("laplace"), nodes=0)
+        expected = _checks.choice("curvature", self.curvature, ("observed", "expected")) == "expected"
+        if expected and _native.METHODS[options.method] != "laplace":
+            raise InputError("curvature='expected' applies only to method='laplace'")
+        return options._replace(expected=expected, seed=self.rng if isinstance(self.rng, int) else 0)
+
+
+class Problem:
+    """All that depends on the formula and the data but not on how the integrals are done."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.rows = spec, linear_rows(spec)
+        self.parameters = Parameters(spec, self.rows)
+        self.layout = Layout(spec, self.rows)
+        self.cutter = Cutter(spec, self.rows, self.layout, self.parameters)
+        self.weights = np.ones(len(spec.frame)) if spec.weights is None else spec.weights
+        self.constant = float(np.sum(self.weights * self.rows.constant))
+        self.slope_weights = self.weights[self.rows.source[self.rows.observed]]
+        self.trials = float(np.sum((self.weights[self.rows.source] * self.rows.count)[~self.rows.condition]))
+
+
+class Likelihood:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings, self.options = problem, settings, settings.options()
+        if self.options.expected and problem.spec.family.name != "binomial":
+            raise InputError("curvature='expected' applies only to family='binomial'")
+        self.method = _native.METHODS[self.options.method]
+        self.has_error = self.method not in ("laplace", "ep")
+        self.workers = _checks.threads(settings.workers)
+        self.pieces, self._clusters = problem.cutter.cut(self.options, self.workers)
+        self.has_large = any(isinstance(piece, LargeCluster) for piece in self.pieces)
+        self._executor: Local | Distributed = Local(self.pieces, self.workers)
+        self.tol = settings.tol or DEFAULT_TOL
+        self._allowance = 1.0 if settings.tol else max(1.0, np.sqrt(len(self._clusters) / _MANY_CLUSTERS))
+        self._anchored: dict[tuple[bytes, int], Any] = {}
+
+    def on(self, client: Any) -> "Likelihood":
+        """A copy whose pieces live on a Dask cluster."""
+        other = copy.copy(self)
+        other._executor, other._anchored = Distributed(self.pieces, client), {}
+        return other
+
+    def plan(self, working: Array, *, tighten: float = 1.0, rough: bool = False) -> Any:
+        """Fix the methods and their sizes. A rough plan is good enough to search with and for the Hessian."""
+        sampled, rule = 0.8 * self.tol * self._allowance * tighten, 0.5 * self.tol * tighten
+        if rough:
+            sampled, rule = 2.5 * min(sampled, 0.01), 4 * min(rule, 0.01)
+        floors = (1.5e-3, 3e-4) if rough else (0.0, 0.0)
+        return self._executor.plan(working, Accuracy(self.options, sampled, rule, floors, rough, self.workers))
+
+    def evaluate(self, plan: Any, working: Array, *, gradient: bool = True, verify: bool = False, seed: int = 0) -> Evaluation:
+        """The value is NaN where the parameters are impossible."""
+        problem, parameters = self.problem, self.problem.parameters
+        slopes = np.einsum("np,p->n", problem.rows.slope, parameters.unit_scale(working)[1])
+        if not (slopes > 0).all():
+            return Evaluation(np.nan)
+        total = Evaluation(problem.constant + float(np.sum(problem.slope_weights * np.log(slopes))))
+        if gradient:
+            by_own = np.einsum("np,n->p", problem.rows.slope, problem.slope_weights / slopes)
+            total.gradient = np.pad(by_own @ parameters.transform[parameters.own], (0, len(working) - parameters.linear))
+        return sum(self._executor.run("evaluate", plan, working, gradient, verify, seed), total)
+
+    def settle(self, working: Array, *, gradient: bool = False) -> tuple[Any, Evaluation]:
+        """The log-likelihood to its tolerance, as a function of the parameters alone.
+
+        The plan is made at the nearest point of a coarse grid, so the function is smooth within each cell.
+        """
+        positive = self.problem.parameters.positive
+        scaled = np.where(positive, np.log(np.abs(working) + 1e-300), np.arcsinh(working))
+        scaled = (np.round(4 * scaled - 0.13) + 0.13) / 4  # round numbers fall inside cells, not on their walls
+        anchor = np.where(positive, np.exp(scaled), np.sinh(scaled))
+        for attempt in range(3):
+            try:
+                plan, result = self._attempt(anchor, attempt, working, gradient)
+            except FloatingPointError:  # the grid point itself is impossible
+                anchor = working
+                plan, result = self._attempt(anchor, attempt, working, gradient)
+            if self.within_tolerance(result) or self.options.nodes or (result.missed and attempt):
+                break
+            anchor = working if attempt or result.missed else anchor
+        return plan, result
+
+    def _attempt(self, anchor: Array, attempt: int, working: Array, gradient: bool) -> tuple[Any, Evaluation]:
+        key = anchor.tobytes(), attempt
+        plan = self._anchored.get(key) or self.plan(anchor, tighten=(1.0, 0.6, 0.4)[attempt])
+        self._anchored = {**dict(list(self._anchored.items())[-2:]), key: plan}
+        return plan, self.evaluate(plan, working, gradient=gradient, verify=True)
+
+    def within_tolerance(self, result: Evaluation) -> bool:
+        if not self.has_error:
+            return not result.missed
+        return bool(result.variance / self._allowance**2 + result.rule_error**2 <= self.tol**2)
+
+    def observation_scores(self, working: Array) -> Array:
+        """Unweighted scores, with each cluster's credited to one of its observations."""
+        problem, layout, rows = self.problem, self.problem.layout, self.problem.rows
+        distinct = np.empty((len(self._clusters), len(working)))
+        distinct[self._clusters] = np.vstack(self._executor.run("scores", self.settle(working)[0], working))
+        scores = np.zeros((len(problem.weights), len(working)))
+        sign = 1 - 2 * rows.condition[layout.leader, None]
+        np.add.at(scores, rows.source[layout.leader], sign * distinct[layout.distinct])
+        parameters = problem.parameters
+        by_own = rows.slope / (rows.slope @ parameters.unit_scale(working)[1])[:, None]
+        scores[rows.source[rows.observed], : parameters.linear] += by_own @ parameters.transform[parameters.own]
+        return scores
+
+    def plan_moments(self, working: Array) -> Any:
+        floors = (3e-3 if self.has_large else 1e-4, 1e-6)
+        return self._executor.plan(working, Accuracy(self.options, 0.0, 0.005 * self.has_large, floors, False, self.workers))
+
+    def moments(self, plan: Any, working: Array) -> tuple[Array, Array]:
+        """For each observation, the conditional mean and covariance of its effects, in units of the noise."""
+        layout, cutter, rows = self.problem.layout, self.problem.cutter, self.problem.rows
+        q = len(cutter.slots)
+        held = np.empty((len(layout.order), q + q * q))
+        held[spans(layout.starts[self._clusters], cutter.sizes[self._clusters])] = np.vstack(
+            self._executor.run("moments", plan, working)
+        )
+        found = np.full((len(self.problem.weights), q + q * q), np.nan)  # an observation of no trials has no row
+        found[rows.source[~rows.condition]] = held[layout.place[~rows.condition]]
+        mean, square = found[:, :q], found[:, q:].reshape(-1, q, q)
+        loading = self.problem.parameters.unit_scale(working)[2][:, cutter.slots]
+        return mean @ loading.T, loading @ (square - mean[:, :, None] * mean[:, None, :]) @ loading.T

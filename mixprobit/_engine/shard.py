@@ -1,0 +1,94 @@
+"""A batch of small clusters, which one call to the core evaluates."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _hermite, _native
+from .._checks import Array
+from .piece import Accuracy, Evaluation, Piece
+
+DENSE, NESTED_FIRST, NESTED_ONLY = range(3)
+_NAMES = (*_native.METHODS, "closed form", "nested quadrature")
+
+
+class Plan(NamedTuple):
+    options: _native.Options
+    targets: Array
+    choices: Array
+    order: Array
+    missed: int
+    methods: Counter[str]
+
+
+@dataclass(eq=False)
+class Shard(Piece):
+    routes: Array = field(default_factory=lambda: np.zeros(0))
+    every_order: bool = False  # keep the CDF route's order of variables even for large counts
+
+    def __post_init__(self) -> None:
+        self._trials = np.add.reduceat(self.limits[2], self.starts[:-1])
+        room = _native.MAX_CDF_DIMENSION if self.every_order else np.minimum(8 * np.diff(self.starts) + 32, 2500)
+        orders = np.append(0, np.cumsum(np.where(self._trials <= room, self._trials, 0)))
+        columns = [self.starts, np.searchsorted(self.entries[:, 0], self.starts), orders]
+        self._layout = np.column_stack([*columns, np.append(self.effects, 0), np.append(self.routes, 0)]).astype(np.intc)
+
+    def _run(self, plan: Plan, options: _native.Options, working: Array, extra: int = 0) -> tuple[Array, Array]:
+        rows = self.rows(working)
+        by_rows = np.zeros((len(rows) + extra, rows.shape[1]))
+        records = np.zeros((len(self.weights), _native.ESTIMATE_LENGTH))
+        sizes = np.array([len(records), rows.shape[1], len(self.z), self.block, len(by_rows)], np.intc)
+        inputs = (self._layout, self.entries, self.coefficients, rows, plan.targets, options.array())
+        outputs = (plan.choices, plan.order, records, by_rows)
+        tables = (_hermite.packed_rules(options.nodes), _native.directions())
+        _native.call("one_shard", sizes, *(a.reshape(-1) for a in inputs), *tables, *(a.reshape(-1) for a in outputs))
+        if (refused := records[:, _native.STATUS] == _native.TOO_LARGE).any():
+            g = int(np.argmax(refused))
+            n = self.starts[g + 1] - self.starts[g]
+            subject = f"a cluster of {n:,} rows"
+            raise _native.too_large(subject, options.method, self._trials[g], min(n, self.effects[g]), options.nodes)
+        return records, by_rows
+
+    def plan(self, working: Array, accuracy: Accuracy) -> Plan:
+        weights = np.maximum(np.abs(self.weights), 1e-300)
+        sampled = np.maximum(accuracy.sampled * np.sqrt(self.shares) / weights, accuracy.floors[0])
+        rule = np.maximum(accuracy.rule * self.shares / weights, accuracy.floors[1])
+        effort = np.maximum(self.shares, 1e-3) * (0.03 if accuracy.rough else 0.5)
+        targets = np.column_stack([np.minimum(sampled, 0.05), np.clip(rule, 1e-13, 0.02), effort])
+        options = accuracy.options._replace(seed=self.seed(accuracy.options), smooth=True)
+        choices = np.zeros((len(weights), _native.PLAN_LENGTH), np.intc)
+        plan = Plan(options, targets, choices, np.zeros(self._layout[-1, 2] + 1, np.intc), 0, Counter())
+        records, _ = self._run(plan, options, working)
+        if not np.isfinite(records[:, _native.LOG_VALUE]).all() or records[:, _native.STATUS].max() == _native.FAILED:
+            raise FloatingPointError
+        used = np.bincount(choices[:, 0], minlength=len(_NAMES))
+        methods = Counter({name: int(count) for name, count in zip(_NAMES, used, strict=True) if count})
+        missed = int(np.count_nonzero(records[:, _native.STATUS]))
+        return plan._replace(options=options._replace(frozen=True), missed=missed, methods=methods)
+
+    def evaluate(self, plan: Plan, working: Array, gradient: bool, verify: bool, seed: int) -> Evaluation:
+        options = plan.options._replace(gradient=gradient, verify=verify, seed=plan.options.seed ^ seed)
+        records, by_rows = self._run(plan, options, working)
+        if not np.isfinite(records[:, _native.LOG_VALUE]).all() or records[:, _native.STATUS].max() == _native.FAILED:
+            return Evaluation(np.nan)
+        weighted = records[:, :3] * self.weights[:, None]
+        return Evaluation(
+            float(weighted[:, _native.LOG_VALUE].sum()),
+            float(np.sum(weighted[:, _native.ERROR] ** 2)),
+            float(np.abs(weighted[:, _native.RULE_ERROR]).sum()),
+            self.total_score(by_rows) if gradient else 0.0,
+            plan.missed,
+            plan.methods,
+        )
+
+    def scores(self, plan: Plan, working: Array) -> Array:
+        _, by_rows = self._run(plan, plan.options._replace(gradient=True), working)
+        linear = self.by_upper * by_rows[1] + (0 if self.by_lower is None else self.by_lower * by_rows[0])
+        each = np.vstack([linear, self.z[self.free[0]] * by_rows[3:][self.free[1]]])
+        return np.asarray(np.add.reduceat(each, self.starts[:-1], axis=1).T)
+
+    def moments(self, plan: Plan, working: Array) -> Array:
+        q = len(self.z)
+        return self._run(plan, plan.options._replace(gradient=True), working, q + q * q)[1][3 + q :].T

@@ -1,0 +1,190 @@
+"""The model and its fit."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import _checks
+from ._checks import Array
+from ._engine.fitting import maximum_likelihood
+from ._engine.likelihood import Likelihood, Problem, Settings
+from ._engine.parameters import derivative
+from ._engine.piece import Evaluation
+from ._errors import InputError, ToleranceWarning, warn
+from ._model.specification import Specification
+from ._post.fitted import Fitted
+from ._progress import progress
+from ._result import Result
+
+
+class Model:
+    """A mixed probit model of some data. It takes the arguments of `fit`, less `start`, `maxiter` and `client`.
+
+    Attributes
+    ----------
+    param_names : list of str
+        The fixed effects, the family's own parameters, and then for each random term its standard
+        deviation, or the lower triangle of its covariance's Cholesky factor by rows.
+
+    Examples
+    --------
+    >>> model = mp.Model("outcome ~ time + (1 | patientID)", mp.datasets.toenail())
+    >>> model.param_names
+    ['Intercept', 'time', 'sd(patientID)']
+    >>> print(round(model.loglike([-1, -0.2, 2]), 1))
+    -641.2
+    """
+
+    def __init__(
+        self, formula: str, data: Any, family: str = "binomial", *, known_cov: Any = None, weights: Any = None, **options: Any
+    ) -> None:
+        self._settings = Settings().changed(**{key: options.pop(key) for key in vars(Settings()) if key in options})
+        options = {key: value for key, value in options.items() if value is not None}
+        self._problem = Problem(Specification(formula, data, family, known_cov, weights, options))
+        self._likelihood: Likelihood | None = None
+        for message in self._problem.spec.warnings:
+            warn(message)
+
+    @property
+    def formula(self) -> str:
+        return self._problem.spec.text
+
+    @property
+    def family(self) -> str:
+        return self._problem.spec.family.name
+
+    @property
+    def param_names(self) -> list[str]:
+        return list(self._problem.parameters.names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_likelihood": None}
+
+    def __repr__(self) -> str:
+        return f"<Model: {self.formula}, family={self.family!r}>"
+
+    def _with(self, options: dict[str, Any]) -> "Model":
+        if not options:
+            return self
+        other = copy.copy(self)
+        inherited = {} if "method" not in options else {"nodes": None, "curvature": "observed"}
+        other._settings = self._settings.changed(**inherited | options)
+        return other
+
+    def _built(self) -> Likelihood:
+        if self._likelihood is None:
+            self._likelihood = Likelihood(self._problem, self._settings)
+        return self._likelihood
+
+    def _working(self, name: str, params: Any, defaults: Array | None = None) -> Array:
+        parameters = self._problem.parameters
+        names = parameters.names
+        if isinstance(params, pd.Series) and params.index.dtype.kind not in "iu":
+            params = params.to_dict()
+        if isinstance(params, Mapping):
+            if strays := set(params) ^ set(names) if defaults is None else set(params) - set(names):
+                raise InputError(f"{name} and the model disagree on {strays.pop()!r}; the parameters are {names}")
+            params = [params[n] if defaults is None else params.get(n, defaults[j]) for j, n in enumerate(names)]
+        values = _checks.shaped(name, np.atleast_1d(_checks.floats(name, params)), (len(names),))
+        if parameters.scaled and not values[parameters.own][0] > 0:
+            raise InputError(f"{name}: 'scale' must be positive")
+        working = parameters.working(values)
+        if (bad := parameters.positive & (working < -1e-9)).any():
+            raise InputError(f"{name}: {names[np.argmax(bad)]!r} is too low; cutpoints and splines must increase")
+        return working
+
+    def _evaluate(self, params: Any, gradient: bool) -> tuple[Array, Evaluation]:
+        working, likelihood = self._working("params", params), self._built()
+        try:
+            found = likelihood.settle(working, gradient=gradient)[1]
+        except FloatingPointError:
+            found = Evaluation(np.nan)
+        if not np.isfinite(found.value):
+            raise InputError("params give the data a likelihood of zero, or one too small for double precision")
+        if not likelihood.within_tolerance(found):
+            warn(f"the log-likelihood missed tol={likelihood.tol:g}; its error is {found.error:.2g}", ToleranceWarning)
+        return working, found
+
+    def loglike(self, params: Any, **options: Any) -> float:
+        """The log-likelihood, with all its constants. `options` override the model's options of integration."""
+        return self._with(options)._evaluate(params, False)[1].value
+
+    def score(self, params: Any, **options: Any) -> Array:
+        """The gradient of `loglike`."""
+        working, found = self._with(options)._evaluate(params, True)
+        return np.linalg.solve(derivative(self._problem.parameters.reported, working).T, found.gradient)
+
+    def fit(self, *, start: Any = None, maxiter: int = 1000, client: Any = None, **options: Any) -> Result:
+        """Maximise the likelihood. `options` override the model's options of integration; see `mixprobit.fit`."""
+        model, parameters = self._with(options), self._problem.parameters
+        maxiter = _checks.integer("maxiter", maxiter, 0)
+        if start is not None:
+            start = model._working("start", start, parameters.reported(parameters.start))
+        likelihood = model._built() if client is None else model._built().on(client)
+        with progress("Fitting") as tick:
+            fitted = Fitted(model._built(), maximum_likelihood(likelihood, start, maxiter, tick))
+        for message, category in fitted.warnings:
+            warn(message, category)
+        return Result(model, fitted)
+
+
+def fit(
+    formula: str,
+    data: Any,
+    family: str = "binomial",
+    *,
+    start: Any = None,
+    maxiter: int = 1000,
+    client: Any = None,
+    **options: Any,
+) -> Result:
+    """Fit a mixed probit model by maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's style, such as ``"y ~ x + (1 + x | group)"``. It is evaluated as Python code, so
+        never pass one from a source that you do not trust.
+    data : pandas, polars or pyarrow table, or dict of arrays
+        Rows with a missing value are dropped and counted.
+    family : {"binomial", "ordinal", "multinomial", "survival", "transformation", "tobit"}
+    start : array_like, Series or dict, optional
+        Starting values for some or all of `Model.param_names`.
+    maxiter : int
+        The most steps of the optimiser.
+    client : dask.distributed.Client, optional
+        Evaluate the clusters on its workers.
+
+    Other Parameters
+    ----------------
+    known_cov : dict
+        From a grouping's name to the known covariance between its levels: a `relationship_matrix`,
+        a DataFrame, a pair (matrix, labels), or a dict of these for several components.
+    weights : str or array_like
+        Frequency weights of whole clusters, given for each row.
+    method, adaptive, nodes, centre, max_points, rng, workers
+        As in `integrate`.
+    tol : float
+        The target for `llf_se`. By default it is 0.01, and grows with the square root of the number
+        of sampled clusters past 2,500.
+    curvature : {"observed", "expected"}
+        For a binomial Laplace fit. "expected" gives lme4's.
+    success
+        Binomial: the value of the response that counts as a success. By default the second in order.
+    baseline, alternatives
+        Multinomial: the baseline category, and the columns of each covariate of the alternatives.
+    df : int
+        Survival and transformation: the degrees of freedom of the spline; by default 3 and 4.
+    time_varying : str, list or dict
+        Survival: fixed terms whose effects change with time, or a dict from each to its `df`.
+
+    Examples
+    --------
+    >>> result = mp.fit("outcome ~ treatment * time + (1 | patientID)", mp.datasets.toenail())
+    >>> print(round(result.llf, 2), round(result.params["sd(patientID)"], 2))
+    -637.28 2.12
+    """
+    return Model(formula, data, family, **options).fit(start=start, maxiter=maxiter, client=client)

@@ -1,0 +1,167 @@
+"""Predictions for new rows, with standard errors by the delta method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .. import _checks
+from .._checks import Array
+from .._errors import InputError, LimitError
+from .._model.specification import Design
+from .._model.table import Table
+from . import effects as conditional
+from .estimates import critical_value
+from .fitted import Fitted
+
+_PROBABILITIES = ("probability", "cumulative", "survival", "uncensored")
+_MAX_CELLS = 200_000_000
+
+
+class Prediction(NamedTuple):
+    """Predictions with their standard errors and confidence limits, each a Series or a DataFrame."""
+
+    estimate: Any
+    std_error: Any
+    lower: Any
+    upper: Any
+
+
+class Predictions:
+    """Predictions for complete rows, as a function of the working parameters."""
+
+    def __init__(self, fitted: Fitted, frame: pd.DataFrame, kind: str, effects: str, at: Any, unseen: str = "error") -> None:
+        family = fitted.spec.family
+        kind = _checks.choice("kind", kind, ("response", "linear", *family.kinds))
+        self.kind = next(iter(family.kinds)) if kind == "response" else kind
+        self.fitted, self.effects = fitted, _checks.choice("effects", effects, ("average", "zero", "group"))
+        if at is not None:
+            if self.kind not in ("survival", "hazard") and (family.name, self.kind) != ("transformation", "cumulative"):
+                raise InputError(f"at does not apply to kind={self.kind!r} of family={family.name!r}")
+            at = _checks.floats("at", at).reshape(-1)
+            if len(at) * len(frame) > _MAX_CELLS:
+                raise LimitError(f"{len(frame):,} rows at {len(at):,} points is past the limit of {_MAX_CELLS:,}")
+        self.design: Design = fitted.spec.design if frame is fitted.spec.frame else fitted.spec.design_for(frame)
+        if self.kind == "linear":
+            self._outcomes, self.labels = self._linear, getattr(family, "levels", None) if self.design.x.ndim == 3 else None
+        else:
+            self._outcomes, self.labels = family.predictor(self.kind, self.design.x, Table(frame), at)
+        self._levels = self._find_groups(frame, unseen) if effects == "group" else []
+        #: Each row's variance under each term's known covariance.
+        self._scales = np.ones((len(frame), self.design.z.shape[-1]))
+        for term, slots in zip(fitted.spec.terms, fitted.spec.slots, strict=True):
+            self._scales[:, slots] = np.sqrt(term.mean_variance)
+
+    def _linear(self, own: Array, mean: Array, variance: Array) -> Array:
+        return mean.reshape(len(mean), -1) / (own[0] if self.fitted.parameters.scaled else 1)
+
+    def _find_groups(self, frame: pd.DataFrame, unseen: str) -> list[Array]:
+        found = []
+        for term, _, _ in conditional.by_name(self.fitted).values():
+            keys = frame[list(term.source.factors)].astype(object)
+            labels = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
+            found.append(term.levels.get_indexer(labels))
+            if unseen == "error" and (found[-1] < 0).any():
+                raise InputError(
+                    f"the fit did not see the group {labels[found[-1] < 0].tolist()[0]!r} of {term.name!r}; "
+                    "pass unseen='average' to average over the effects of such groups"
+                )
+        return found
+
+    def _groups(self, working: Array, prior: Array) -> tuple[Array, Array, Array]:
+        """Each row's conditional mean effects, their covariance, and which of its effects are unknown."""
+        mean, cov = conditional.observation_moments(self.fitted, None if working is self.fitted.working else working)
+        n, q = self._scales.shape
+        means, covs, unknown = np.zeros((n, q)), np.zeros((n, q, q)), np.zeros((n, q), bool)
+        merged = conditional.by_name(self.fitted).values()
+        for (term, _, slots), level in zip(merged, self._levels, strict=True):
+            of_levels = conditional.level_moments(term, slots, mean, cov, prior)
+            seen = np.flatnonzero(level >= 0)
+            means[np.ix_(seen, slots)], covs[np.ix_(seen, slots, slots)] = (x[level[seen]] for x in of_levels)
+            unknown[:, slots] = level[:, None] < 0
+        if len(merged) > 1:  # groups that met in the data have a known joint covariance
+            usable = np.flatnonzero(~np.isnan(mean[:, 0]))
+            met = pd.MultiIndex.from_arrays([term.codes[usable] for term, _, _ in merged])
+            match = met[~met.duplicated()].get_indexer(pd.MultiIndex.from_arrays(self._levels))
+            covs[match >= 0] = cov[usable[~met.duplicated()][match[match >= 0]]]
+        return means, covs, unknown
+
+    def _latent(self, working: Array) -> tuple[Array, Array, Array, Array | None]:
+        design, parameters = self.design, self.fitted.parameters
+        fixed, own, loading = parameters.unit_scale(working)
+        mean = design.x @ fixed + design.offset * (own[0] if parameters.scaled else 1)
+        averaged, doubt = self._scales * (self.effects == "average"), None
+        if self._levels:
+            effects, doubt, unknown = self._groups(working, loading @ loading.T)
+            mean = mean + np.einsum("n...q,nq->n...", design.z, effects)
+            averaged = self._scales * unknown
+        spread = np.einsum("n...q,nq->n...q", design.z, averaged) @ loading
+        return own, mean, (spread**2).sum(-1) if spread.ndim == 2 else spread @ spread.swapaxes(1, 2), doubt
+
+    def __call__(self, working: Array) -> Array:
+        return self._outcomes(*self._latent(working)[:3])
+
+    def variance_from_groups(self) -> Array | float:
+        """What the uncertainty of the groups' own effects adds, along each of its principal axes."""
+        own, mean, variance, doubt = self._latent(self.fitted.working)
+        if doubt is None:
+            return 0.0
+        values, vectors = np.linalg.eigh(doubt)
+        axes = 1e-4 * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+        moves = np.einsum("n...q,nqa->an...", self.design.z, axes)
+        slopes = [(self._outcomes(own, mean + m, variance) - self._outcomes(own, mean - m, variance)) / 2e-4 for m in moves]
+        return np.asarray(np.sum(np.square(slopes), axis=0))
+
+
+def delta_variance(fitted: Fitted, function: Callable[[Array], Array]) -> Array | float:
+    """By central differences along the principal axes of the estimates' covariance, so no Jacobian is stored."""
+    values, vectors = np.linalg.eigh(fitted.covariance)
+    total: Array | float = 0.0
+    for value, axis in zip(values, vectors.T, strict=True):
+        if value > 1e-14 * values[-1]:
+            step = min(0.02 * np.sqrt(value), 1e-3)
+            total += value * ((function(fitted.working + step * axis) - function(fitted.working - step * axis)) / (2 * step)) ** 2
+    return total if not fitted.flat.size or fitted.covariance.any() else np.nan
+
+
+def complete_rows(fitted: Fitted, data: Any, groups: bool) -> tuple[pd.DataFrame, Array, pd.Index]:
+    """The rows of new data that have every covariate, which those are, and the index of them all."""
+    spec = fitted.spec
+    if data is None:
+        return spec.frame, np.ones(len(spec.frame), bool), spec.index
+    table = Table(data)
+    further = [name for name in spec.frame if name in table.names or (groups and name in spec.formula.factors)]
+    frame = table.frame([*spec.covariates, *further])
+    complete = ~frame[spec.covariates].isna().any(axis=1).to_numpy(bool)
+    if not complete.any():
+        raise InputError("data has no row with all of the model's covariates")
+    return frame[complete].reset_index(drop=True), complete, pd.RangeIndex(len(table)) if table.index is None else table.index
+
+
+def predict(fitted: Fitted, data: Any, kind: str, effects: str, at: Any, unseen: str, se: bool, alpha: float) -> Any:
+    frame, complete, index = complete_rows(fitted, data, effects == "group")
+    predictions = Predictions(fitted, frame, kind, effects, at, _checks.choice("unseen", unseen, ("error", "average")))
+
+    def labelled(values: Array) -> pd.Series | pd.DataFrame:
+        full = np.full((len(complete), values.shape[1]), np.nan)
+        full[complete] = values
+        if predictions.labels is None:
+            return pd.Series(full[:, 0], index, name=predictions.kind)
+        return pd.DataFrame(full, index, predictions.labels)
+
+    estimate = predictions(fitted.working)
+    if not _checks.flag("se", se):
+        return labelled(estimate)
+    error = np.sqrt(0 * estimate + delta_variance(fitted, predictions) + predictions.variance_from_groups())
+    half = np.array([-1, 1])[:, None, None] * critical_value(alpha) * error
+    if predictions.kind in _PROBABILITIES:  # on the probit scale, so that the limits stay inside [0, 1]
+        z = np.clip(ndtri(np.clip(estimate, 0, 1)), -37, 8.2)
+        limits = np.where(error > 0, ndtr(z + half * np.exp(z**2 / 2) * np.sqrt(2 * np.pi)), estimate + half)
+    elif fitted.spec.family.name == "survival" and predictions.kind != "linear":
+        with np.errstate(all="ignore"):
+            limits = estimate * np.exp(half / estimate)
+    else:
+        limits = estimate + half
+    return Prediction(*map(labelled, (estimate, error, *limits)))

@@ -1,0 +1,141 @@
+"""The summary of a fit as text, HTML, LaTeX or CSV. Users' names and levels stay text in each."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .effects import by_name
+from .estimates import tidy
+from .fitted import Fitted
+
+_SECTIONS = {
+    "Fixed effects": ("fixed",),
+    "Cutpoints": ("cutpoint",),
+    "Spline": ("spline",),
+    "Random effects": ("sd", "cor"),
+    "Residual": ("scale",),
+    "Share of variance": ("share",),
+}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$"}
+_LATEX |= {symbol: f"\\{symbol}" for symbol in "&%$#_{}"}
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match.group())[1:-1], text)
+
+
+def _number(x: float, column: str) -> str:
+    if np.isnan(x):
+        return "-"
+    if column == "p_value":
+        return "<0.001" if x < 0.001 else f"{x:.3f}"
+    if column == "z":
+        return f"{x:.2f}"
+    return f"{x:.4f}" if x == 0 or 1e-3 <= abs(x) < 1e5 else f"{x:.3e}"
+
+
+def _facts(fitted: Fitted, aic: float, bic: float) -> Iterator[tuple[str, str]]:
+    spec, optimum = fitted.spec, fitted.optimum
+    yield "Formula", spec.text
+    for note in spec.family.notes:
+        label, _, value = note.partition(": ")
+        yield label, value
+    dropped = f" ({spec.dropped:,} dropped for missing values)" if spec.dropped else ""
+    weighted = "" if spec.weights is None else f", with weights that sum to {spec.weights.sum():,g}"
+    yield "Observations", f"{len(spec.frame):,}{dropped}{weighted}"
+    if spec.terms:
+        groups = ", ".join(f"{name} {len(term.levels):,}" for name, (term, _, _) in by_name(fitted).items())
+        yield "Groups", f"{groups}; independent clusters {fitted.problem.layout.cluster_count:,}"
+    used = ", ".join(f"{name} ({count:,})" for name, count in optimum.found.methods.most_common())
+    yield "Integration", f"method={fitted.method}; distinct clusters by {used}"
+    error = f"integration error {optimum.found.error:.1g}" if fitted.has_error else "approximate; its error is unknown"
+    yield "Log-likelihood", f"{optimum.found.value:.3f} ({error})"
+    if optimum.seed_error:
+        yield "Estimates", f"integration error up to {100 * optimum.seed_error:.1g}% of a standard error"
+    yield "AIC, BIC", f"{aic:.2f}, {bic:.2f}"
+    yield "Standard errors", fitted.covariance_kind
+    yield "Converged", f"{'yes' if fitted.converged else 'NO'}, after {optimum.evaluations} evaluations"
+
+
+class Summary:
+    """A fit's facts and tables. It prints as text, and shows as HTML in a notebook."""
+
+    def __init__(self, fitted: Fitted, aic: float, bic: float, alpha: float) -> None:
+        how = "maximum likelihood" if fitted.has_error else f"the {fitted.method} approximation"
+        self._title = f"Mixed probit model ({fitted.spec.family.name}), fitted by {how}"
+        self._facts = [(label, _printable(value)) for label, value in _facts(fitted, aic, bic)]
+        self._warnings = [_printable(m) for m in (*fitted.spec.warnings, *(message for message, _ in fitted.warnings))]
+        table = tidy(fitted, alpha)
+        self._table = table[table.kind != "icc"]
+        self._level = f"{100 * (1 - alpha):g}%"
+        self._heritable = any(term.root is not None for term in fitted.spec.terms)
+
+    def _sections(self) -> Iterator[list[list[str]]]:
+        """Each section's rows of cells, under a row of headings."""
+        headings = {"estimate": "estimate", "std_error": "std. error", "z": "z", "p_value": "p"}
+        headings |= {"lower": f"{self._level} lower", "upper": "upper"}
+        for title, kinds in _SECTIONS.items():
+            part: pd.DataFrame = self._table[self._table.kind.isin(kinds)]
+            columns = [c for c in headings if kinds == ("fixed",) or c not in ("z", "p_value")]
+            title += " (heritability)" * (kinds == ("share",) and self._heritable)
+            rows = [[_printable(name), *(_number(row[c], c) for c in columns)] for name, row in part.iterrows()]
+            if rows:
+                yield [[title, *(headings[c] for c in columns)], *rows]
+
+    def as_text(self) -> str:
+        lines = [self._title, "", *(f"{label + ':':<17}{value}" for label, value in self._facts)]
+        sections = list(self._sections())
+        first = max((len(row[0]) for section in sections for row in section), default=0)
+        for section in sections:
+            widths = [max(len(cell) for cell in column) + 2 for column in zip(*section, strict=True)][1:]
+            lines += ["", *(row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths)) for row in section)]
+        for message in self._warnings:
+            lines += ["", *textwrap.wrap(f"Warning: {message}", 100)]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        def row(cells: list[str] | tuple[str, ...], tag: str, align: str = "right") -> str:
+            sides = ["left"] + [align] * len(cells)
+            parts = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=False))
+            return f"<tr>{''.join(parts)}</tr>"
+
+        parts = [f"<h4>{html.escape(self._title)}</h4>"]
+        parts.append(f"<table>{''.join(row(fact, 'td', 'left') for fact in self._facts)}</table>")
+        for head, *body in self._sections():
+            parts.append(f"<table>{row(head, 'th')}{''.join(row(cells, 'td') for cells in body)}</table>")
+        parts += [f"<p><strong>Warning:</strong> {html.escape(message)}</p>" for message in self._warnings]
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+    def as_latex(self) -> str:
+        def escape(text: str) -> str:
+            return "".join(_LATEX.get(symbol, symbol) for symbol in text)
+
+        def table(columns: str, rows: list) -> str:
+            lines = [" & ".join(map(escape, cells)) + r" \\" for cells in rows]
+            body = "\n".join([r"\hline", lines[0], r"\hline", *lines[1:], r"\hline"])
+            return f"\\begin{{tabular}}{{{columns}}}\n{body}\n\\end{{tabular}}"
+
+        parts = [table("ll", [("Model", self._title), *self._facts])]
+        parts += [table("l" + "r" * (len(section[0]) - 1), section) for section in self._sections()]
+        return "\n\n".join([*parts, *(escape(f"Warning: {message}") for message in self._warnings)]) + "\n"
+
+    def as_csv(self) -> str:
+        """The estimates at full precision. A name that a spreadsheet would run as a formula gets a leading quote."""
+        out = io.StringIO()
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerow(["term", *self._table.columns])
+        for name, *values in self._table.itertuples():
+            name = _printable(name)
+            guarded = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+            writer.writerow([guarded, *("" if pd.isna(value) else value for value in values)])
+        return out.getvalue()
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html

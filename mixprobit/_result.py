@@ -1,0 +1,352 @@
+"""The result of a fit. It only checks arguments and forwards; the work is in the package _post."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from . import _checks
+from ._checks import Seed
+from ._engine.parameters import derivative
+from ._errors import InputError
+from ._post import effects, estimates, inference, margins, plots, prediction, profile, simulation
+from ._post.fitted import Fitted
+from ._post.inference import HypothesisTest
+from ._post.summary import Summary
+from ._progress import progress
+
+if TYPE_CHECKING:
+    from ._fit import Model
+
+
+class Result:
+    """A fitted model. It is immutable, and a pickle of it is for passing between processes, not for storage.
+
+    Examples
+    --------
+    >>> result = mp.fit("rating ~ temp + contact + (1 | judge)", mp.datasets.wine(), family="ordinal")
+    >>> result.fe_params.round(2).to_dict()
+    {'temp[T.warm]': 1.8, 'contact[T.yes]': 1.05}
+    """
+
+    __slots__ = ("_fitted", "_model")
+    _fitted: Fitted
+    _model: "Model"
+
+    def __init__(self, model: "Model", fitted: Fitted) -> None:
+        object.__setattr__(self, "_model", model)
+        object.__setattr__(self, "_fitted", fitted)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Result cannot be changed")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("a Result cannot be changed")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self._model, self._fitted)
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.model.formula}, family={self.model.family!r}, llf={self.llf:.3f}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def model(self) -> "Model":
+        """The model, with the options of this fit."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """All parameters, in the order of `Model.param_names`."""
+        return pd.Series(self._fitted.parameters.reported(self._fitted.working), self.model.param_names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`. It is NaN for one that is on a boundary or not identified."""
+        fitted, names = self._fitted, self.model.param_names
+        return pd.DataFrame(fitted.propagate(derivative(fitted.parameters.reported, fitted.working)), names, names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(np.sqrt(np.diag(self.cov_params())), self.model.param_names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics of `params`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. To test a variance, use `lr_test`."""
+        return 2 * ndtr(-self.tvalues.abs())
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The fixed effects, under formulaic's column names."""
+        return self.params.iloc[self._fitted.parameters.fixed]
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """The standard errors of `fe_params`."""
+        return self.bse.iloc[self._fitted.parameters.fixed]
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """The covariance of each grouping's random effects."""
+        return effects.covariances(self._fitted)
+
+    @property
+    def cutpoints(self) -> pd.Series | None:
+        """The cutpoints of an ordinal fit."""
+        return self.params.iloc[self._fitted.parameters.own] if self.model.family == "ordinal" else None
+
+    @property
+    def scale(self) -> float:
+        """The residual standard deviation: estimated in a Tobit fit, and otherwise 1."""
+        return effects.response_unit(self._fitted)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with all its constants."""
+        return self._fitted.optimum.found.value
+
+    @property
+    def llf_se(self) -> float:
+        """The integration error of `llf`. It is NaN for a Laplace or EP fit."""
+        return self._fitted.optimum.found.error if self._fitted.has_error else float("nan")
+
+    @property
+    def seed_error(self) -> float:
+        """How far the seed moves the estimates: the largest deviation, as a share of a standard error."""
+        return self._fitted.optimum.seed_error
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self._fitted.working) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with the weighted number of rows."""
+        return float(len(self._fitted.working) * np.log(self._fitted.problem.weights.sum()) - 2 * self.llf)
+
+    @property
+    def nobs(self) -> int:
+        """The rows that were fitted."""
+        return len(self._fitted.spec.frame)
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows that were dropped for missing values."""
+        return self._fitted.spec.dropped
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a finite maximum."""
+        return self._fitted.converged
+
+    @property
+    def within_tolerance(self) -> bool:
+        """Whether `llf_se` met `tol`."""
+        return self._fitted.optimum.within_tolerance
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero or a correlation is ±1."""
+        return self._fitted.singular
+
+    @property
+    def methods(self) -> dict[str, int]:
+        """How many distinct clusters each integrator took."""
+        return dict(self._fitted.optimum.found.methods)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit in tables: print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`."""
+        return Summary(self._fitted, self.aic, self.bic, alpha)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each coefficient, standard deviation and correlation, with Wald intervals."""
+        table = estimates.tidy(self._fitted, alpha)
+        return table[~table.kind.isin(("share", "icc"))]
+
+    def _intervals(self, names: list[str], alpha: float, method: str) -> pd.DataFrame:
+        if _checks.choice("method", method, ("wald", "profile")) == "profile":
+            limits, reach = [], estimates.critical_value(alpha)
+            with progress("Profiling", len(names)) as tick:
+                for name in names:
+                    limits.append(profile.profile(self._fitted, name, reach)[1])
+                    tick()
+            return pd.DataFrame(limits, names, ["lower", "upper"])
+        half = estimates.critical_value(alpha) * self.bse
+        plain = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        table = pd.concat([estimates.tidy(self._fitted, alpha)[["lower", "upper"]], plain])
+        if strays := [name for name in names if name not in table.index]:
+            raise InputError(f"names has {strays[0]!r}, which is not among {table.index.unique().tolist()}")
+        return table[~table.index.duplicated()].loc[names]
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald", names: Any = None) -> pd.DataFrame:
+        """Confidence intervals, in the columns "lower" and "upper".
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"wald", "profile"}
+            A standard deviation's Wald interval is made on the log scale. Square an interval for a
+            standard deviation to get one for the variance.
+        names : str or list of str, optional
+            By default those of `params` for Wald intervals, and those of `tidy` for profiles.
+        """
+        if names is None:
+            names = self.tidy().index if method == "profile" else self.model.param_names
+        return self._intervals([names] if isinstance(names, str) else list(names), alpha, method)
+
+    def profile(self, name: str, alpha: float = 0.01) -> pd.DataFrame:
+        """The profile likelihood of a row of `tidy`, or of "share(...)" or "icc(...)", across its interval."""
+        return profile.profile(self._fitted, name, estimates.critical_value(alpha))[0]
+
+    def _shares(self, kind: str, alpha: float, method: str) -> pd.DataFrame:
+        table = estimates.tidy(self._fitted, alpha).query(f"kind == {kind!r}")[["estimate", "std_error"]]
+        limits = self._intervals(table.index.tolist(), alpha, method)
+        return table.join(limits).set_axis(pd.Index(self.cov_re, name="grouping"))
+
+    def variance_shares(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Each term's share of the latent variance. That of a relationship matrix is the heritability."""
+        return self._shares("share", alpha, method)
+
+    def icc(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """The latent intraclass correlation of each grouping: its share plus those of the groupings around it."""
+        return self._shares("icc", alpha, method)
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
+        """Test that terms or parameters are zero, an equation such as "`a` = `b`", or ``hypothesis @ params = value``."""
+        return inference.wald_test(self._fitted, hypothesis, value, self.params.to_numpy(), self.cov_params().to_numpy())
+
+    def lr_test(self, other: "Result") -> HypothesisTest:
+        """Compare two nested fits of the same rows, allowing for variances that are zero under the smaller."""
+        if not isinstance(other, Result):
+            raise InputError(f"other must be the result of a fit, not {type(other).__name__}")
+        return inference.lr_test(self._fitted, other._fitted)
+
+    def robust(self, groups: Any = None, *, sampling_weights: bool = False) -> "Result":
+        """The same fit with cluster-robust standard errors throughout.
+
+        Parameters
+        ----------
+        groups : str or array_like, optional
+            Labels of units that each hold whole clusters. By default the model's independent clusters.
+        sampling_weights : bool
+            Read the fit's weights as inverse probabilities of sampling, not as frequencies.
+        """
+        return Result(self.model, inference.robust(self._fitted, groups, _checks.flag("sampling_weights", sampling_weights)))
+
+    def laplace_check(self, *, curvature: str = "observed") -> pd.DataFrame:
+        """The estimates beside those of a Laplace fit, with the difference in standard errors."""
+        laplace = self.model.fit(method="laplace", curvature=curvature)
+        table = self.tidy()
+        both = pd.DataFrame({"estimate": table.estimate, "laplace": laplace.tidy().estimate})
+        both["difference_in_se"] = (both.laplace - both.estimate) / table.std_error
+        both.loc["log-likelihood"] = [self.llf, laplace.llf, np.nan]
+        return both
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, the conditional means of its effects given the data: a row for each group."""
+        return {name: found.mean for name, found in effects.conditional(self._fitted).items()}
+
+    @property
+    def random_effects_cov(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, the conditional covariances: ``.loc[group]`` is one group's matrix."""
+        return {name: found.cov for name, found in effects.conditional(self._fitted).items()}
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        kind: str = "response",
+        effects: str = "average",
+        at: Any = None,
+        unseen: str = "error",
+        se: bool = False,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Predict for the fitted rows or for new ones.
+
+        Parameters
+        ----------
+        data : table, optional
+            A row with a missing covariate gives NaN. A level that the fit did not see is an error.
+        kind : str
+            "linear", or one of the family's kinds; "response" is its first. Binomial and multinomial:
+            "probability". Ordinal: "probability", "cumulative", "mean". Survival: "survival", "hazard",
+            "median". Transformation: "mean", "median", "cumulative". Tobit: "mean", "uncensored".
+        effects : {"average", "zero", "group"}
+            Average over the random effects, set them to zero, or set them to the conditional means
+            of each row's groups.
+        at : array_like, optional
+            The times of a survival or hazard curve, or the values of a transformation model's distribution.
+        unseen : {"error", "average"}
+            What ``effects="group"`` does for a group that the fit did not see.
+        se : bool
+            Return a named tuple of estimate, std_error, lower and upper.
+
+        Returns
+        -------
+        Series, or DataFrame with a column for each category or time
+        """
+        return prediction.predict(self._fitted, data, kind, effects, at, unseen, se, alpha)
+
+    def marginal_effects(
+        self,
+        variables: Any = None,
+        *,
+        data: Any = None,
+        kind: str = "response",
+        effects: str = "average",
+        at: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Average marginal effects on what `predict` gives: slopes, or for factors and 0/1 columns differences."""
+        effects = _checks.choice("effects", effects, ("average", "zero"))
+        return margins.marginal_effects(self._fitted, variables, data, kind, effects, at, alpha)
+
+    def simulate(self, n: int = 1, *, rng: Seed = 0) -> pd.DataFrame:
+        """New responses for the fitted rows, with new random effects: a column for each of n replicates."""
+        return simulation.simulate(self._fitted, _checks.integer("n", n, 1, 1e9 // self.nobs), _checks.seed(rng))
+
+    def bootstrap(self, n: int = 200, *, rng: Seed = 0) -> pd.DataFrame:
+        """The parametric bootstrap: the estimates from each of n refits to simulated responses."""
+        return simulation.bootstrap(self._fitted, _checks.integer("n", n, 1, 1e6), _checks.seed(rng))
+
+    def plot_coefficients(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The fixed effects with their intervals."""
+        return plots.coefficients(self._fitted, alpha, ax)
+
+    def plot_random_effects(
+        self, grouping: str | None = None, effect: str | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """One effect's conditional means, in order; by default the first effect of the first grouping."""
+        return plots.random_effects(self._fitted, grouping, effect, alpha, ax)
+
+    def plot_profile(self, name: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The profile deviance of a quantity."""
+        return plots.likelihood_profile(self._fitted, name, alpha, ax)
+
+    def plot_predictions(
+        self,
+        variable: str | None = None,
+        *,
+        by: str | None = None,
+        kind: str = "response",
+        effects: str = "average",
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Predicted curves with bands, over `variable` and for each level of `by`; for survival, over time.
+
+        Other covariates are at their median or their commonest level.
+        """
+        effects = _checks.choice("effects", effects, ("average", "zero"))
+        return plots.predictions(self._fitted, variable, by, kind, effects, alpha, ax)
