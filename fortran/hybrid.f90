@@ -15,8 +15,6 @@ module mixprobit_hybrid
 
   integer, parameter :: candidates(4) = [method_cdf, method_ghq, method_spherical, method_rqmc]
   include "tables/costs.inc"
-  !> From this dimension on, the mode is too poor a centre for a sampler.
-  integer, parameter :: ep_dimension = 10
 contains
 
   !> The rows are all censored and bounded above.
@@ -125,7 +123,7 @@ contains
       return
     end if
     centred = request
-    if (request%method == method_auto) centred%ep_centre = request%ep_centre .or. min(rows%n, rows%k) >= ep_dimension
+    if (request%method == method_auto) centred%ep_centre = request%ep_centre .or. method == method_rqmc
     if (rows%n >= rows%k .or. rows%n > max_sampled_dimension) then
       call weighted_route(rows, method, centred, plan, estimate, gradient)
       return

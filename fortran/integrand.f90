@@ -118,7 +118,8 @@ contains
     end do
     f%stretch = ((reach(1::2) + reach(2::2))/2 - probe)/(probe*(1 - 2/q))
     f%lean = (reach(1::2) - reach(2::2))/(2*(q - 2))
-    f%stretch = max(f%stretch, 0.0_dp)
+    ! Skewness along the axes is a sign of long tails between them, which a further stretch covers.
+    f%stretch = max(f%stretch, 0.0_dp) + 0.5_dp*sqrt(sum(f%lean**2)/k)
     ! The slope stays above a third.
     f%lean = sign(min(abs(f%lean), 0.65_dp + 0.6_dp*f%stretch, sqrt(0.5_dp + 2*f%stretch)), f%lean)
   end subroutine fit_warp

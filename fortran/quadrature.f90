@@ -106,7 +106,7 @@ contains
       known = known + 1
       steps = abs(values(2:) - values(:2))
       estimate%rule_error = infinity
-      if (known >= 3 .and. all(steps < infinity)) estimate%rule_error = max(steps(2), 0.25_dp*steps(1))
+      if (known >= 3 .and. all(steps < infinity)) estimate%rule_error = max(steps(2), merge(0.1_dp, 0.2_dp, nodes(rung) > 6)*steps(1))
     end subroutine climb
   end subroutine quadrature
 

@@ -1,4 +1,4 @@
-"""Maximum likelihood: a search on a rough plan, the Hessian there, and Newton steps on the exact plan."""
+"""Maximum likelihood: a search on coarse plans, the Hessian on a finer one, and then Newton steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,14 +8,18 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import InputError
-from .likelihood import Likelihood
+from .likelihood import DEFAULT_TOL, Likelihood
 from .optimiser import Objective, Point, at_bounds, information_at, made_definite, maximise
 from .piece import Evaluation
 
 #: Distances are in standard errors: to stop the search, to stop for good, and past which the Hessian is redone.
-_NEAR, _THERE, _THERE_IF_SAMPLED, _STALE = 0.02, 1e-4, 2e-3, 0.15
+_NEAR, _THERE, _THERE_IF_SAMPLED, _STALE = 0.03, 1e-4, 2e-3, 0.15
 #: The most that the estimates may owe to the seed, also in standard errors.
-_SEED_ERROR = 0.004
+_SEED_ERROR = 0.005
+#: Each cluster's sampling error and rule error: far from the maximum, and near it.
+_COARSE, _FINE = (0.03, 0.01), (3e-3, 5e-4)
+#: Points times rows. Below this, the last steps simply use the plan that meets the tolerance.
+_CHEAP = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +53,8 @@ class Fitter:
         steps = max(self.maxiter - self.evaluations + self._hessian_evaluations, 0)
         return maximise(objective, point, self.bounds, enough=enough, steps=min(steps, 200), leash=leash)
 
-    def _on_rough_plan(self, x: Array, information: Array) -> tuple[Objective, Point]:
-        objective = self.objective(self.likelihood.plan(x, rough=True))
+    def _on_rough_plan(self, x: Array, information: Array, errors: tuple[float, float] = _FINE) -> tuple[Objective, Point]:
+        objective = self.objective(self.likelihood.plan(x, *errors, rough=True))
         point = Point(x, objective(x), information)
         if not np.isfinite(point.found.value):
             raise FloatingPointError
@@ -65,13 +69,16 @@ class Fitter:
         problem = self.likelihood.problem
         guess = np.full(len(x), 0.3 * problem.trials)
         guess[self.parameters.linear :] = min(0.3 * problem.trials, 0.2 * problem.weights.mean() * self._levels)
-        objective, point = self._on_rough_plan(x, np.diag(guess))
+        errors = _FINE if self.likelihood.has_large else _COARSE
+        objective, point = self._on_rough_plan(x, np.diag(guess), errors)
         planned = x
         for _ in range(60):
             before = self.evaluations
-            point = self._climb(objective, point, _NEAR, leash=0.6)
-            if np.abs(np.arcsinh(point.x) - np.arcsinh(planned)).max(initial=0) > 0.25:
-                objective, point = self._on_rough_plan(point.x, point.information)
+            point = self._climb(objective, point, _NEAR * (1 if errors == _FINE else 10), leash=0.6)
+            moved = np.abs(np.arcsinh(point.x) - np.arcsinh(planned)).max(initial=0)
+            if errors == _COARSE or (moved > 0.3 and not self.likelihood.has_large):
+                errors = errors if moved > 0.6 else _FINE
+                objective, point = self._on_rough_plan(point.x, point.information, errors)
                 planned = point.x
                 continue
             information = self._information(objective, point)
@@ -144,24 +151,30 @@ class Fitter:
         signs = self.parameters.with_positive_diagonal(point.x)
         flip = signs * signs[:, None]
         point, information = point._replace(x=point.x * signs, information=point.information * flip), information * flip
+        # A rule's errors add over the clusters, while a standard error grows only as their square root.
+        errors = min(likelihood.tol / DEFAULT_TOL, 1) * np.array([_FINE[0], min(_FINE[1], 5e-3 / likelihood.distinct**0.5)])
         for _ in range(6):
             known = point
-            plan, found = likelihood.settle(point.x, gradient=True)
-            point = self._polish(plan, point, found)
+            if likelihood.has_large or (point.found.work < _CHEAP and not point.found.variance):
+                plan, found = likelihood.settle(point.x, gradient=True)
+                point = self._polish(plan, point, found)
+            else:
+                plan = likelihood.plan(point.x, *errors)
+                point = self._polish(plan, point)
             if self._distance(point.x - known.x, point) > (1.0 if likelihood.has_large else _STALE):
                 # A large cluster's rough plan lacks the correction, which here has proved to matter.
                 exact = self.objective(plan), point
-                information = self._information(*(exact if likelihood.has_large else self._on_rough_plan(*point[:3:2])))
+                information = self._information(*(exact if likelihood.has_large else self._on_rough_plan(point.x, point.information)))
                 if np.isfinite(information).all():
                     point = point._replace(information=made_definite(information))
             if point.settled or point.x is known.x:
                 break
         covariance = np.linalg.inv(made_definite(point.information))
         seed_error, tighten = self._seed_error(plan, point, covariance), 1.0
-        affordable = likelihood.problem.trials < 2e4 and not likelihood.has_large and not likelihood.settings.tol
-        while seed_error > _SEED_ERROR and affordable and tighten > 0.1 and point.settled and not point.found.missed:
-            tighten *= max(0.7 * _SEED_ERROR / seed_error, 0.2)
-            plan = likelihood.plan(point.x, tighten=tighten)
+        allowed = _SEED_ERROR * (1 if point.found.work < 100 * _CHEAP else 3)
+        while seed_error > allowed and not likelihood.has_large and tighten > 0.05 and point.settled:
+            tighten *= max(0.6 * allowed / seed_error, 0.15)
+            plan = likelihood.plan(point.x, tighten * errors[0], errors[1])
             point = self._polish(plan, point)
             seed_error = self._seed_error(plan, point, covariance)
         point, zero = self._snap_to_zero(plan, point)

@@ -73,8 +73,8 @@ class LargeCluster(Piece):
             return plan
         sampler, weight = Sampler(fit, limits, self.seed(accuracy.options)), abs(self.weights[0])
         if self._leaf_coefficient.any():
-            plan.rung = 2
-            while plan.rung < 10 and sampler.rule_error(plan.rung) > accuracy.rule * self.shares[0] / weight:
+            plan.rung, rule_tol = 2, max(accuracy.rule * self.shares[0] / weight, accuracy.floors[1]) / 2
+            while plan.rung < 10 and sampler.rule_error(plan.rung) > rule_tol:
                 plan.rung += 1
         tol = max(accuracy.sampled * np.sqrt(self.shares[0]) / weight, accuracy.floors[0])
         work = len(self._leaf) * _hermite.LADDER[plan.rung] + self._shape[1] ** 2 / 100
@@ -102,7 +102,7 @@ class LargeCluster(Piece):
             return Evaluation(np.nan)
         weight = self.weights[0]
         return Evaluation(weight * result.value, weight**2 * result.variance, abs(weight) * result.rule_error,
-                          weight * result.gradient, plan.missed, result.methods)  # fmt: skip
+                          weight * result.gradient, plan.missed, np.inf, result.methods)  # fmt: skip
 
     def _unweighted(self, plan: Plan, working: Array, gradient: bool, verify: bool, seed: int) -> Evaluation:
         options = plan.accuracy.options

@@ -86,6 +86,7 @@ class Likelihood:
         self._executor: Local | Distributed = Local(self.pieces, self.workers)
         self.tol = settings.tol or DEFAULT_TOL
         self._allowance = 1.0 if settings.tol else max(1.0, np.sqrt(len(self._clusters) / _MANY_CLUSTERS))
+        self.distinct = len(self._clusters)
         self._anchored: dict[tuple[bytes, int], Any] = {}
 
     def on(self, client: Any) -> "Likelihood":
@@ -94,13 +95,9 @@ class Likelihood:
         other._executor, other._anchored = Distributed(self.pieces, client), {}
         return other
 
-    def plan(self, working: Array, *, tighten: float = 1.0, rough: bool = False) -> Any:
-        """Fix the methods and their sizes. A rough plan is good enough to search with and for the Hessian."""
-        sampled, rule = 0.8 * self.tol * self._allowance * tighten, 0.5 * self.tol * tighten
-        if rough:
-            sampled, rule = 2.5 * min(sampled, 0.01), 4 * min(rule, 0.01)
-        floors = (1.5e-3, 3e-4) if rough else (0.0, 0.0)
-        return self._executor.plan(working, Accuracy(self.options, sampled, rule, floors, rough, self.workers))
+    def plan(self, working: Array, sampled: float, rule: float, *, rough: bool = False) -> Any:
+        """Fix the methods and their sizes, so that each cluster has about these errors."""
+        return self._executor.plan(working, Accuracy(self.options, 0.0, 0.0, (sampled, rule), rough, self.workers))
 
     def evaluate(self, plan: Any, working: Array, *, gradient: bool = True, verify: bool = False, seed: int = 0) -> Evaluation:
         """The value is NaN where the parameters are impossible."""
@@ -136,7 +133,9 @@ class Likelihood:
 
     def _attempt(self, anchor: Array, attempt: int, working: Array, gradient: bool) -> tuple[Any, Evaluation]:
         key = anchor.tobytes(), attempt
-        plan = self._anchored.get(key) or self.plan(anchor, tighten=(1.0, 0.6, 0.4)[attempt])
+        tol = self.tol * (0.75, 0.45, 0.3)[attempt]
+        accuracy = Accuracy(self.options, tol * self._allowance, tol, workers=self.workers)
+        plan = self._anchored.get(key) or self._executor.plan(anchor, accuracy)
         self._anchored = {**dict(list(self._anchored.items())[-2:]), key: plan}
         return plan, self.evaluate(plan, working, gradient=gradient, verify=True)
 
@@ -159,8 +158,7 @@ class Likelihood:
         return scores
 
     def plan_moments(self, working: Array) -> Any:
-        floors = (3e-3 if self.has_large else 1e-4, 1e-6)
-        return self._executor.plan(working, Accuracy(self.options, 0.0, 0.005 * self.has_large, floors, False, self.workers))
+        return self.plan(working, *((3e-3, 3e-3) if self.has_large else (2e-4, 1e-6) if self.problem.rows.block == 1 else (2e-3, 2e-4)))
 
     def moments(self, plan: Any, working: Array) -> tuple[Array, Array]:
         """For each observation, the conditional mean and covariance of its effects, in units of the noise."""

@@ -34,6 +34,7 @@ class Evaluation:
     rule_error: float = 0.0
     gradient: Any = 0.0
     missed: int = 0  # clusters whose plan fell short
+    work: float = 0.0  # points times rows
     methods: Counter[str] = field(default_factory=Counter)
 
     def __add__(self, other: "Evaluation") -> "Evaluation":

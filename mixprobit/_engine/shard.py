@@ -55,7 +55,7 @@ class Shard(Piece):
         weights = np.maximum(np.abs(self.weights), 1e-300)
         sampled = np.maximum(accuracy.sampled * np.sqrt(self.shares) / weights, accuracy.floors[0])
         rule = np.maximum(accuracy.rule * self.shares / weights, accuracy.floors[1])
-        effort = np.maximum(self.shares, 1e-3) * (0.03 if accuracy.rough else 0.5)
+        effort = np.maximum(self.shares, 1e-3) * (0.1 if accuracy.rough else 1.0)
         targets = np.column_stack([np.minimum(sampled, 0.05), np.clip(rule, 1e-13, 0.02), effort])
         options = accuracy.options._replace(seed=self.seed(accuracy.options), smooth=True)
         choices = np.zeros((len(weights), _native.PLAN_LENGTH), np.intc)
@@ -80,6 +80,7 @@ class Shard(Piece):
             float(np.abs(weighted[:, _native.RULE_ERROR]).sum()),
             self.total_score(by_rows) if gradient else 0.0,
             plan.missed,
+            float(np.sum(records[:, _native.POINTS] * np.diff(self.starts))) * (1 if self.block == 1 else 6),
             plan.methods,
         )
 
