@@ -1,6 +1,7 @@
 !> Samples a box probability to a tolerance: chooses the guide, then the size of the lattice.
 module mixprobit_box_sampling
   use mixprobit_box, only: box_gradient_t, box_t, order_and_factor, sub_box, zero_gradient
+  use mixprobit_coarse, only: coarse_error
   use mixprobit_conditioning, only: new_sampler, sample, sampler_t
   use mixprobit_constants, only: dp, i8, infinity, status_budget_spent, status_converged, status_failed
   use mixprobit_guides, only: minimax_tilt, propagate
@@ -29,7 +30,7 @@ contains
     type(box_t) :: ordered
     type(box_gradient_t), allocatable :: found
     type(sampler_t) :: sampler
-    real(dp) :: l(size(order), size(order)), spread
+    real(dp) :: l(size(order), size(order)), spread, foreseen
     real(dp), dimension(size(order)) :: side, precision, pull, deviation
     integer :: d, i
     d = size(order)
@@ -51,6 +52,7 @@ contains
     if (plan%guide /= plain) call propagate(d, ordered, deviation, precision, pull)
     if (interrupted()) return
     call prepare()
+    foreseen = request%tol
     if (request%frozen) then
       call apply(found)
     else
@@ -84,8 +86,10 @@ contains
     !> A smooth periodisation pays only in few dimensions, and only with enough points.
     subroutine apply(derivatives)
       type(box_gradient_t), intent(out), optional :: derivatives
+      sampler%coarse = request%coarse .and. foreseen > 10*d*coarse_error
       call sample(sampler, plan%level, merge(sampler%draws, 0, plan%level >= max(6, 3*sampler%draws - 5)), &
                   request%seed, estimate, spread, derivatives)
+      if (sampler%coarse) estimate%error = hypot(estimate%error, d*coarse_error)
     end subroutine apply
 
     !> A guide that narrows some draw to s times its deviation gives heavy-tailed weights unless other
@@ -136,6 +140,7 @@ contains
         if (i <= plan%level .or. estimate%forecast > request%patience .or. estimate%log_value /= estimate%log_value) exit
         believed = 0.6_dp*estimate%error*(real(last, dp)/lattice_points(i))**merge(2.0_dp, 1.0_dp, sampler%draws < 8)
         if (.not. believed < infinity) believed = 0
+        foreseen = max(tol, believed)
         plan%level = i
         pilot = .false.
       end do

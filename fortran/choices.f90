@@ -4,9 +4,9 @@
 !> The lanes of a vector hold different points and different blocks.
 module mixprobit_choices
   use mixprobit_constants, only: dp, lanes
-  use mixprobit_normal, only: cdf_factors, cdf_parts, exponentials, logarithms
+  use mixprobit_normal, only: exponentials, logarithms
   use mixprobit_request, only: rule_t
-  use mixprobit_rows, only: row_terms, rows_t
+  use mixprobit_rows, only: accumulate, row_terms, rows_t, split_cdf
   implicit none (type, external)
   private
   public :: cluster_terms, choice_terms
@@ -63,7 +63,7 @@ contains
         end do
         e = e + run
       end do
-      call shared_noise(width, b, inner, work(:lanes*b), work(lanes*b + 1:), found, first, second)
+      call shared_noise(width, b, rows%coarse .and. m > 1, inner, work(:lanes*b), work(lanes*b + 1:), found, first, second)
       log_p(done + 1:done + some) = found(:some)
       e = 0
       do while (e < some .and. present(slope))
@@ -84,97 +84,96 @@ contains
   end subroutine choice_terms
 
   !> log E prod_j Phi(w_j + t), with its first derivatives and the lower triangle of its second.
-  pure subroutine shared_noise(m, b, inner, w, work, log_p, first, second)
+  pure subroutine shared_noise(m, b, coarse, inner, w, work, log_p, first, second)
     integer, intent(in) :: m, b
+    logical, intent(in) :: coarse
     type(rule_t), intent(in) :: inner
     real(dp), intent(in) :: w(m, b)
     real(dp), intent(out) :: work(m, b, 4), log_p(m)
     real(dp), intent(out), optional :: first(m, b), second(m, b, b)
-    real(dp) :: vectors(lanes, 8)
+    real(dp), dimension(lanes) :: centre, step, scale, t, reference, exponent, product, total
     integer :: iteration, node, j, l
-    associate (centre => vectors(:m, 1), step => vectors(:m, 2), scale => vectors(:m, 3), t => vectors(:m, 4), &
-               reference => vectors(:m, 5), exponent => vectors(:m, 6), product => vectors(:m, 7), &
-               total => vectors(:m, 8), at => work(:, :, 1), ratio => work(:, :, 4))
-      centre = 0
+    associate (at => work(:, :, 1), ratio => work(:, :, 4))
+      centre(:m) = 0
       do j = 1, b
-        centre = max(centre, (1 - w(:, j))/2)
+        centre(:m) = max(centre(:m), (1 - w(:, j))/2)
       end do
       do iteration = 1, 40
-        t = centre
-        call at_noise(m, b, w, t, .true., work, exponent, product)
-        step = -centre
-        scale = 1
-        do j = 1, b
-          step = step + ratio(:, j)
-          scale = scale + min(max(ratio(:, j)*(at(:, j) + ratio(:, j)), 0.0_dp), 1.0_dp)
-        end do
-        step = step/scale
-        centre = centre + step
+        call at_noise(m, b, coarse, w, centre, .true., work, reference, product)
+        call newton_step(m, b, at, ratio, centre, step, scale)
         ! The rule forgives a rough centre, and a fixed number of steps keeps it smooth.
-        if (iteration > 1 .and. count(abs(step) > 0.5_dp) == 0) exit
+        if ((iteration > 1 .or. size(inner%nodes) <= 6) .and. count(abs(step(:m)) > 0.6_dp) == 0) exit
       end do
-      reference = exponent
-      scale = 1/sqrt(scale)
-      total = 0
-      if (present(first)) first = 0
-      if (present(first)) second = 0
-      do node = 1, size(inner%nodes)
-        t = centre + scale*inner%nodes(node)
-        call at_noise(m, b, w, t, present(first), work, exponent, product)
-        exponent = exponent - reference + inner%log_weights(node)
-        call exponentials(m, exponent)
-        product = product*exponent
-        total = total + product
-        if (.not. present(first)) cycle
-        do l = 1, b
-          step = product*ratio(:, l)
-          first(:, l) = first(:, l) + step
-          second(:, l, l) = second(:, l, l) - step*at(:, l)
-          do j = l + 1, b
-            second(:, j, l) = second(:, j, l) + step*ratio(:, j)
-          end do
-        end do
-      end do
-      log_p = total*scale
-      call logarithms(m, log_p)
-      log_p = log_p + reference
-      if (present(first)) then
-        total = 1/total
-        do l = b, 1, -1
-          first(:, l) = first(:, l)*total
-          do j = l, b
-            second(:, j, l) = second(:, j, l)*total - first(:, j)*first(:, l)
-          end do
-        end do
-      end if
     end associate
+    total = 0
+    if (present(first)) first = 0
+    if (present(first)) second = 0
+    do node = 1, size(inner%nodes)
+      t(:m) = centre(:m) + scale(:m)*inner%nodes(node)
+      call at_noise(m, b, coarse, w, t, present(first), work, exponent, product)
+      exponent(:m) = exponent(:m) - reference(:m) + inner%log_weights(node)
+      call exponentials(m, exponent)
+      product(:m) = product(:m)*exponent(:m)
+      total(:m) = total(:m) + product(:m)
+      do l = 1, merge(b, 0, present(first))
+        step(:m) = product(:m)*work(:, l, 4)
+        first(:, l) = first(:, l) + step(:m)
+        second(:, l, l) = second(:, l, l) - step(:m)*work(:, l, 1)
+        do j = l + 1, b
+          second(:, j, l) = second(:, j, l) + step(:m)*work(:, j, 4)
+        end do
+      end do
+    end do
+    log_p = total(:m)*scale(:m)
+    call logarithms(m, log_p)
+    log_p = log_p + reference(:m)
+    if (.not. present(first)) return
+    total(:m) = 1/total(:m)
+    do l = b, 1, -1
+      first(:, l) = first(:, l)*total(:m)
+      do j = l, b
+        second(:, j, l) = second(:, j, l)*total(:m) - first(:, j)*first(:, l)
+      end do
+    end do
   end subroutine shared_noise
 
+  !> Moves the centre towards the mode of the integrand, and gives the scale that its curvature implies.
+  pure subroutine newton_step(m, b, at, ratio, centre, step, scale)
+    integer, intent(in) :: m, b
+    real(dp), intent(in) :: at(m, b), ratio(m, b)
+    real(dp), intent(inout) :: centre(m)
+    real(dp), intent(out) :: step(m), scale(m)
+    integer :: j
+    step = -centre
+    scale = 1
+    do j = 1, b
+      step = step + ratio(:, j)
+      scale = scale + min(max(ratio(:, j)*(at(:, j) + ratio(:, j)), 0.0_dp), 1.0_dp)
+    end do
+    scale = 1/sqrt(scale)
+    step = step*scale*scale
+    centre = centre + step
+  end subroutine newton_step
+
   !> exp(-t**2/2) prod_j Phi(w_j + t) as product * exp(exponent). The work array keeps w + t and phi/Phi.
-  pure subroutine at_noise(m, b, w, t, with_ratio, work, exponent, product)
+  pure subroutine at_noise(m, b, coarse, w, t, with_ratio, work, exponent, product)
     integer, intent(in) :: m, b
     real(dp), intent(in) :: w(m, b), t(m)
-    logical, intent(in) :: with_ratio
+    logical, intent(in) :: coarse, with_ratio
     real(dp), intent(inout) :: work(m, b, 4)
     real(dp), intent(out) :: exponent(m), product(m)
-    integer :: j
+    integer :: j, held
     do j = 1, b
       work(:, j, 1) = w(:, j) + t
     end do
     if (with_ratio) then
-      call cdf_parts(m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3), work(:, :, 4))
+      call split_cdf(coarse, m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3), work(:, :, 4))
     else
-      call cdf_factors(m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3))
+      call split_cdf(coarse, m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3))
     end if
     exponent = -t*t/2
     product = 1
-    do j = 1, b
-      exponent = exponent - work(:, j, 2)
-      product = product*work(:, j, 3)
-      if (mod(j, 16) > 0) cycle
-      call logarithms(m, product)
-      exponent = exponent + product
-      product = 1
-    end do
+    held = 0
+    call accumulate(m, b, work(:, :, 2), work(:, :, 3), exponent, product, held, .false.)
   end subroutine at_noise
 end module mixprobit_choices

@@ -38,7 +38,7 @@ contains
   end subroutine integrate_cluster
 
   subroutine censored(rows, request, plan, order, estimate, gradient)
-    type(rows_t), intent(in) :: rows
+    type(rows_t), intent(inout) :: rows
     type(request_t), intent(in) :: request
     type(plan_t), intent(inout) :: plan
     integer, intent(inout) :: order(:)

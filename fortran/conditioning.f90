@@ -7,11 +7,12 @@
 !> With no guide this is Genz's estimator, and with no precision it is Botev's.
 module mixprobit_conditioning
   use mixprobit_box, only: box_gradient_t, box_t
+  use mixprobit_coarse, only: coarse_draw_below, coarse_reach
   use mixprobit_constants, only: dp, i8, infinity, lanes, replicates
   use mixprobit_interrupt, only: interrupted
   use mixprobit_lattice, only: block_weights, coordinate, lattice_points, lattice_t, new_lattice
   use mixprobit_linalg, only: add_columns, add_dots, add_to_diagonal, cholesky, diagonal, divide_by_transposed, &
-                              inverse_transposed, line_start, times, times_transposed
+                              inverse_transposed, line_start, log_diagonal, log_product, times, times_transposed
   use mixprobit_normal, only: draw_below, draw_between, exponentials, logarithms
   use mixprobit_request, only: estimate_t, replicate_error
   implicit none (type, external)
@@ -21,6 +22,7 @@ module mixprobit_conditioning
   !> Every variable has a finite upper limit; the caller reflects those that do not.
   type, public :: sampler_t
     integer :: d, draws
+    logical :: coarse = .false.
     real(dp) :: log_constant
     real(dp), allocatable :: c(:, :), rows(:, :)  ! C and its transpose
     real(dp), allocatable :: lower(:), upper(:), width(:)  ! less the guided mean
@@ -62,13 +64,13 @@ contains
       sampler%c = l(:, d:1:-1)
       call divide_by_transposed(d, d, sampler%c, root)
       sampler%c = sampler%c(:, d:1:-1)
-      sampler%log_constant = sampler%log_constant - sum(log(diagonal(root)))
+      sampler%log_constant = sampler%log_constant - log_diagonal(root)
     end if
     sampler%rows = transpose(sampler%c)
     sampler%s = diagonal(sampler%c)
     sampler%kappa = 1/(1 - precision*sampler%s**2)
     sampler%s = sampler%s*sqrt(sampler%kappa)
-    sampler%log_constant = sampler%log_constant + sum(log(sampler%kappa) + (sampler%s*pull)**2)/2
+    sampler%log_constant = sampler%log_constant + log_product(sqrt(sampler%kappa)) + sum((sampler%s*pull)**2)/2
     sampler%draws = count(sampler%s > 0) - 1
   end subroutine new_sampler
 
@@ -86,7 +88,7 @@ contains
     real(dp), allocatable :: d_rows(:, :), d_limits(:, :)
     real(dp) :: weight(lanes), log_weight(lanes), totals(lanes), squares(lanes), masses(lanes), scale, top, shrink
     real(dp) :: by_shift(replicates)
-    integer :: d, copy, block
+    integer :: d, copy, block, p
     d = sampler%d
     allocate (buffer(8 + lanes*d*merge(2 + kept_slope_lower, 1, present(gradient))))
     y => buffer(line_start(buffer):)
@@ -108,7 +110,11 @@ contains
       do block = 1, rule%blocks
         if (interrupted()) exit
         call forward(sampler, rule, block, y, weight, log_weight, kept)
-        top = max(maxval(log_weight), -huge(top))
+        top = -huge(top)
+        !$omp simd reduction(max: top)
+        do p = 1, lanes
+          top = max(top, log_weight(p))
+        end do
         if (top > scale) then
           shrink = exp(scale - top)
           totals = totals*shrink
@@ -128,8 +134,9 @@ contains
       if (copy == rule%copies) exit
     end do
     estimate%points = lattice_points(level)
-    by_shift = sum(reshape(totals, [replicates, lanes/replicates]), 2)
-    by_shift = by_shift/sum(reshape(masses, [replicates, lanes/replicates]), 2)
+    do p = 1, replicates
+      by_shift(p) = sum(totals(p::replicates))/sum(masses(p::replicates))
+    end do
     estimate%log_value = sampler%log_constant + scale + log(sum(totals)/sum(masses))
     estimate%error = replicate_error(by_shift)
     spread = sqrt(max(sum(squares)*sum(masses)/sum(totals)**2 - 1, 0.0_dp))
@@ -145,7 +152,7 @@ contains
     real(dp), intent(out) :: weight(lanes), log_weight(lanes)
     real(dp), intent(out), optional :: kept(lanes, kept_slope_lower, sampler%d)
     real(dp), dimension(lanes) :: mu, centre, lower, upper, width, u, z, power, factor, product, unused, other
-    real(dp) :: c, s, kappa, pull
+    real(dp) :: c, s, kappa, pull, bend, limit, lowest
     integer :: i, j, k
     logical :: two_sided
     call block_weights(rule, block, weight)
@@ -159,14 +166,21 @@ contains
       kappa = sampler%kappa(i)
       pull = sampler%pull(i)
       mu = 0
-      call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(:, i), 1, mu)
-      centre = kappa*mu - s*s*pull
-      log_weight = log_weight + mu*(0.5_dp*kappa*sampler%precision(i)*mu - kappa*pull)
-      upper = (sampler%upper(i) - centre)*(1/s)
+      call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(1, i), 1, mu)
+      bend = 0.5_dp*kappa*sampler%precision(i)
+      limit = sampler%upper(i)
+      lowest = 0
+      !$omp simd reduction(min: lowest)
+      do k = 1, lanes
+        centre(k) = kappa*mu(k) - s*s*pull
+        log_weight(k) = log_weight(k) + mu(k)*(bend*mu(k) - kappa*pull)
+        upper(k) = (limit - centre(k))*(1/s)
+        lowest = min(lowest, upper(k))
+      end do
       two_sided = sampler%lower(i) > -infinity
       if (i < sampler%d) two_sided = two_sided .or. sampler%s(i + 1) == 0
       j = j + 1
-      u = 0.5_dp  ! the last variable needs only its probability
+      if (j > sampler%draws) u = 0.5_dp  ! the last variable needs only its probability
       if (j <= sampler%draws) call coordinate(rule, block, j, u, weight)
       if (two_sided) then
         lower = (sampler%lower(i) - centre)*(1/s)
@@ -175,7 +189,7 @@ contains
           if (sampler%s(k) > 0) exit
           ! A dependent variable's limits bound y_i, and through it the draw.
           other = 0
-          call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(:, k), 1, other)
+          call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(1, k), 1, other)
           power = (mu + (sampler%lower(k) - other)*(c/sampler%rows(i, k)) - centre)/s
           factor = (mu + (sampler%upper(k) - other)*(c/sampler%rows(i, k)) - centre)/s
           unused = upper - lower
@@ -196,6 +210,13 @@ contains
           call draw_between(lanes, lower, upper, width, u, z, power, unused, other)
         end if
         log_weight = log_weight + power
+      else if (sampler%coarse .and. lowest > coarse_reach) then
+        if (present(kept)) then
+          call coarse_draw_below(upper, u, z, factor, kept(:, kept_ratio, i), kept(:, kept_slope, i))
+        else
+          call coarse_draw_below(upper, u, z, factor)
+        end if
+        product = product*factor
       else
         if (present(kept)) then
           call draw_below(lanes, upper, u, z, power, factor, kept(:, kept_ratio, i), kept(:, kept_slope, i))
@@ -205,7 +226,7 @@ contains
         log_weight = log_weight - power
         product = product*factor
       end if
-      if (mod(j, 8) == 0 .or. j > sampler%draws) then  ! eight factors cannot underflow
+      if (mod(j, 16) == 0 .or. j > sampler%draws) then  ! sixteen factors cannot underflow
         call logarithms(lanes, product)
         log_weight = log_weight + product
         product = 1
@@ -239,7 +260,7 @@ contains
       by_kappa = 0.5_dp/kappa
       s_c = kappa*s*by_c
       d_y = 0
-      if (i < d) call add_columns(lanes, d - i, by_c, d_mu(1, i + 1), lanes, sampler%c(i + 1:, i), 1, d_y)
+      if (i < d) call add_columns(lanes, d - i, by_c, d_mu(1, i + 1), lanes, sampler%c(i + 1, i), 1, d_y)
       lower = 0
       d_lower = 0
       if (sampler%lower(i) > -infinity) then

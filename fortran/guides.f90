@@ -46,7 +46,7 @@ contains
     precision = 0
     pull = 0  ! holds each site's linear term until the end
     held = 0
-    do sweep = 1, sweeps
+    do sweep = 1, merge(2, sweeps, d <= 32)
       do i = 1, d
         if (deviation(i) == 0) cycle
         if (held == size(column, 2)) then

@@ -19,7 +19,7 @@ contains
 
   !> The rows are all censored and bounded above.
   subroutine integrate_rows(rows, request, plan, order, estimate, gradient)
-    type(rows_t), intent(in) :: rows
+    type(rows_t), intent(inout) :: rows
     type(request_t), intent(in) :: request
     type(plan_t), intent(inout) :: plan
     integer, intent(inout) :: order(:)
@@ -50,7 +50,7 @@ contains
       pick = minloc(cost, 1, open)
       open(pick) = .false.
       trial%patience = infinity
-      if (any(open) .and. attempt < 8) trial%patience = 2*max(minval(cost, open), cost(pick))/unit(pick)
+      if (any(open) .and. attempt < 8) trial%patience = 0.7_dp*1.5_dp**attempt*minval(cost, open)/unit(pick)
       if (request%max_points > 0) trial%max_points = request%max_points - estimate%points
       tried_plan = plan_t()
       call apply(rows, candidates(pick), trial, tried_plan, order, tried, tried_gradient)
@@ -108,7 +108,7 @@ contains
   end subroutine forecast
 
   subroutine apply(rows, method, request, plan, order, estimate, gradient)
-    type(rows_t), intent(in) :: rows
+    type(rows_t), intent(inout) :: rows
     integer, value :: method
     type(request_t), intent(in) :: request
     type(plan_t), intent(inout) :: plan

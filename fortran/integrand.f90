@@ -6,8 +6,8 @@ module mixprobit_integrand
   use mixprobit_choices, only: choice_terms, cluster_terms
   use mixprobit_constants, only: dp, i8, infinity, lanes, replicates
   use mixprobit_laplace, only: block_product, centre_t
-  use mixprobit_linalg, only: add_dots, add_product, identity, inverse_transposed, log_diagonal, principal_axes, &
-                              times, times_transposed
+  use mixprobit_linalg, only: add_dots, add_product, identity, inverse_transposed, log_diagonal, map_points, &
+                              principal_axes, times, times_transposed
   use mixprobit_normal, only: exponentials, logarithms, quantile
   use mixprobit_request, only: rule_t, tables_t
   use mixprobit_rows, only: rows_gradient_t, rows_t
@@ -24,7 +24,7 @@ module mixprobit_integrand
     real(dp), allocatable :: lean(:), stretch(:)   ! of the warp, if there is one
     real(dp) :: log_determinant
     real(dp) :: scale                              ! every sum is in units of exp(scale)
-    real(dp) :: totals(replicates), largest
+    real(dp) :: totals(replicates)
     logical :: with_gradient
     real(dp), allocatable :: sum_slope(:), sum_lower(:), sum_curvature(:, :), sum_a(:, :), sum_ascent(:)
     real(dp), allocatable :: x(:), v(:), slope(:), curvature(:), by_lower(:), ascent(:)  ! work for a chunk
@@ -81,12 +81,8 @@ contains
     integer :: j, n, k
     n = f%rows%n
     k = f%rows%k
-    do j = 1, k
-      f%v((j - 1)*m + 1:j*m) = f%mean(j)
-    end do
-    call add_product(m, k, k, 1.0_dp, z, ldz, f%root, k, 1, f%v, m)
-    f%x(:m*n) = 0
-    call add_product(m, n, k, 1.0_dp, f%v, m, f%rows%a, n, 1, f%x, m)
+    call map_points(m, k, k, z, ldz, f%root, f%v, f%mean)
+    call map_points(m, n, k, f%v, m, f%rows%a, f%x)
     height = 0
     do j = 1, k
       height = height - f%v((j - 1)*m + 1:j*m)**2/2
@@ -157,7 +153,6 @@ contains
     logical, intent(in) :: with_gradient
     f%scale = -huge(1.0_dp)
     f%totals = 0
-    f%largest = 0
     f%with_gradient = with_gradient
     if (.not. with_gradient) return
     associate (n => f%rows%n, k => f%rows%k, b => f%rows%block, m => f%chunk)
@@ -204,7 +199,6 @@ contains
       if (top > f%scale + 20) call rescale(f, top)
       height(:some) = height(:some) - f%scale
       call exponentials(some, height)
-      f%largest = max(f%largest, exp(top - f%scale))
       height(:some) = height(:some)*weight(done + 1:done + some)
       if (present(owner)) then
         do p = 1, some
@@ -244,11 +238,10 @@ contains
     type(integrand_t), intent(inout) :: f
     real(dp), intent(in) :: scale
     real(dp) :: shrink
-    shrink = exp(max(f%scale - scale, -700.0_dp))
+    shrink = 0
+    if (f%scale > scale - 700) shrink = exp(f%scale - scale)
     f%scale = scale
-    if (f%largest == 0) return
     f%totals = f%totals*shrink
-    f%largest = f%largest*shrink
     if (.not. f%with_gradient) return
     f%sum_slope = f%sum_slope*shrink
     f%sum_lower = f%sum_lower*shrink

@@ -67,28 +67,37 @@ contains
     weight(min(steps, rule%size - (block - 1)*steps)*replicates + 1:) = 0
   end subroutine block_weights
 
+  !> x less the nearest integer.
+  elemental real(dp) function centred(x)
+    real(dp), intent(in) :: x
+    real(dp), parameter :: rounder = 1.5_dp*2.0_dp**52
+    centred = x - ((x + rounder) - rounder)
+  end function centred
+
   !> Coordinate j of a block, strictly inside (0, 1) and periodised by the tent map or by a cubic.
   pure subroutine coordinate(rule, block, j, u, weight)
     type(lattice_t), intent(in) :: rule
     integer, intent(in) :: block, j
     real(dp), intent(out) :: u(lanes)
     real(dp), intent(inout) :: weight(lanes)
-    real(dp), parameter :: rounder = 1.5_dp*2.0_dp**52, edge = epsilon(1.0_dp)
+    real(dp), parameter :: edge = epsilon(1.0_dp)
     integer :: k
     real(dp), parameter :: point(lanes) = reshape(spread([(k, k=0, steps - 1)], 1, replicates), [lanes])
-    real(dp) :: shift(replicates)
+    real(dp) :: shift(replicates), step, first
     shift = rule%shift(:replicates, j)
     do k = 0, steps - 1
       u(k*replicates + 1:(k + 1)*replicates) = shift
     end do
-    u = u + (point + (block - 1)*steps)*rule%step(j)
-    u = u - ((u + rounder) - rounder)
+    step = rule%step(j)
+    first = (block - 1)*steps
     if (j <= rule%smoothed) then
+      u = centred(u + (point + first)*step)
       weight = weight*(1.5_dp - 6*u*u)
-      u = 0.5_dp + u*(1.5_dp - 2*u*u)
+      u = min(max(0.5_dp + u*(1.5_dp - 2*u*u), edge), 1 - edge)
     else
-      u = 2*abs(u)
+      do k = 1, lanes
+        u(k) = edge + (2 - 4*edge)*abs(centred(u(k) + (point(k) + first)*step))
+      end do
     end if
-    u = min(max(u, edge), 1 - edge)
   end subroutine coordinate
 end module mixprobit_lattice

@@ -1,12 +1,12 @@
 !> The little dense linear algebra that the core needs, so that it links against no LAPACK.
 module mixprobit_linalg
   use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
-  use mixprobit_constants, only: dp
+  use mixprobit_constants, only: dp, lanes
   use mixprobit_interrupt, only: interrupted
   implicit none (type, external)
   private
-  public :: line_start, add_product, add_columns, add_dots, times, times_transposed, cholesky, divide_by_transposed
-  public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, solve, principal_axes, row_basis
+  public :: line_start, add_product, map_points, add_columns, add_dots, times, times_transposed, cholesky, divide_by_transposed
+  public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, log_product, solve, principal_axes, row_basis
 
   integer, parameter :: panel = 32
 contains
@@ -22,16 +22,18 @@ contains
     integer, intent(in) :: m, k, lda, stride
     real(dp), intent(in) :: scale, a(lda, *), x(stride, *)
     real(dp), intent(inout) :: y(m)
-    real(dp) :: held(32)
-    integer :: l, done
-    if (mod(m, size(held)) == 0 .and. m <= 64) then  ! a block of points stays in registers
-      do done = 0, m - 1, size(held)
-        held = 0
-        do l = 1, k
-          held = held + a(done + 1:done + size(held), l)*x(1, l)
+    real(dp) :: held(lanes), t
+    integer :: l, i
+    if (m == lanes) then  ! a block of points stays in registers
+      held = y(:lanes)
+      do l = 1, k
+        t = scale*x(1, l)
+        !$omp simd
+        do i = 1, lanes
+          held(i) = held(i) + a(i, l)*t
         end do
-        y(done + 1:done + size(held)) = y(done + 1:done + size(held)) + scale*held
       end do
+      y(:lanes) = held
       return
     end if
     do l = 1, k - 3, 4
@@ -51,7 +53,7 @@ contains
     integer, parameter :: tall = 256, deep = 128  ! a tile of A that stays in the second-level cache
     real(dp) :: t(4, 4)
     integer :: top, bottom, near, depth, i, j, l, p, q
-    if (m == 0) return
+    if (m == 0 .or. k == 0) return
     do near = 1, k, deep
       depth = min(deep, k - near + 1)
       do top = 1, m, tall
@@ -85,6 +87,49 @@ contains
     end do
   end subroutine add_product
 
+  !> y_p = origin + B x_p for m points in rows, where m is a multiple of eight. Without an origin it is zero.
+  pure subroutine map_points(m, n, k, x, ldx, b, y, origin)
+    integer, intent(in) :: m, n, k, ldx
+    real(dp), intent(in) :: x(ldx, k), b(n, k)
+    real(dp), intent(out) :: y(m, n)
+    real(dp), intent(in), optional :: origin(n)
+    real(dp) :: t0, t1, t2, t3, t4
+    integer :: first, j, l, p, l2, l3, l4
+    first = mod(k - 1, 4) + 1  ! columns in the pass that sets y; missing ones get a zero coefficient
+    l2 = min(2, first)
+    l3 = min(3, first)
+    l4 = min(4, first)
+    do j = 1, n
+      t0 = 0
+      if (present(origin)) t0 = origin(j)
+      t1 = b(j, 1)
+      t2 = merge(b(j, l2), 0.0_dp, first > 1)
+      if (first <= 2) then
+        !$omp simd
+        do p = 1, m/8*8
+          y(p, j) = t0 + x(p, 1)*t1 + x(p, l2)*t2
+        end do
+      else
+        t3 = b(j, l3)
+        t4 = merge(b(j, l4), 0.0_dp, first > 3)
+        !$omp simd
+        do p = 1, m/8*8
+          y(p, j) = t0 + x(p, 1)*t1 + x(p, 2)*t2 + x(p, 3)*t3 + x(p, l4)*t4
+        end do
+      end if
+      do l = first + 1, k, 4
+        t1 = b(j, l)
+        t2 = b(j, l + 1)
+        t3 = b(j, l + 2)
+        t4 = b(j, l + 3)
+        !$omp simd
+        do p = 1, m/8*8
+          y(p, j) = y(p, j) + x(p, l)*t1 + x(p, l + 1)*t2 + x(p, l + 2)*t3 + x(p, l + 3)*t4
+        end do
+      end do
+    end do
+  end subroutine map_points
+
   !> y += A' x.
   pure subroutine add_dots(m, k, a, lda, x, y)
     integer, intent(in) :: m, k, lda
@@ -92,7 +137,7 @@ contains
     real(dp), intent(inout) :: y(k)
     real(dp) :: s1, s2, s3, s4, part(8)
     integer :: i, l
-    if (m == 64) then  ! a block of points stays in registers
+    if (m == 64) then  ! a block of points, summed without a loop
       do l = 1, k
         part = a(1:8, l)*x(1:8) + a(9:16, l)*x(9:16) + a(17:24, l)*x(17:24) + a(25:32, l)*x(25:32) &
                + (a(33:40, l)*x(33:40) + a(41:48, l)*x(41:48) + a(49:56, l)*x(49:56) + a(57:64, l)*x(57:64))
@@ -197,17 +242,18 @@ contains
   !> The log determinant of a triangular matrix.
   pure real(dp) function log_diagonal(l) result(total)
     real(dp), intent(in) :: l(:, :)
-    real(dp) :: product
+    total = log_product(diagonal(l))
+  end function log_diagonal
+
+  !> The sum of logs, with one logarithm for every eight numbers.
+  pure real(dp) function log_product(x) result(total)
+    real(dp), intent(in) :: x(:)
     integer :: i
     total = 0
-    product = 1
-    do i = 1, size(l, 1)
-      product = product*l(i, i)
-      if (mod(i, 8) > 0 .and. i < size(l, 1)) cycle
-      total = total + log(product)
-      product = 1
+    do i = 1, size(x), 8
+      total = total + log(product(x(i:min(i + 7, size(x)))))
     end do
-  end function log_diagonal
+  end function log_product
 
   !> inv(L)', which is a square root of inv(L L').
   function inverse_transposed(l) result(x)
@@ -260,7 +306,7 @@ contains
         do j = i + 1, n
           cross = 0
           call add_dots(n, 1, root(1, i), n, root(1, j), cross)
-          if (cross(1)**2 <= 1e-6_dp*squares(i)*squares(j)) cycle
+          if (cross(1)**2 <= 1e-2_dp*squares(i)*squares(j)) cycle
           rotated = .true.
           ratio = (squares(j) - squares(i))/(2*cross(1))
           t = sign(1.0_dp, ratio)/(abs(ratio) + sqrt(1 + ratio**2))

@@ -299,7 +299,7 @@ contains
     integer :: i
     ! Short loops keep their constants in registers and let successive vectors overlap.
     do i = 1, n
-      t = min(abs(upper(i)), far)
+      t = min(abs(upper(i)), 1e14_dp)
       tail = scaled_tail(t)*fast_exp(merge(0.0_dp, -0.5_dp*t*t, upper(i) < 0))
       power(i) = merge(0.5_dp*upper(i)*upper(i), 0.0_dp, upper(i) < 0)
       factor(i) = merge(tail, 1 - tail, upper(i) < 0)

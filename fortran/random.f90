@@ -6,7 +6,7 @@ module mixprobit_random
   use mixprobit_normal, only: quantile
   implicit none (type, external)
   private
-  public :: substream, uniforms, normals, gamma_variate
+  public :: substream, words, uniforms, normals, gamma_variate
 
   integer(i8), parameter :: golden = ior(shiftl(int(z"9E3779B9", i8), 32), int(z"7F4A7C15", i8))
   integer(i8), parameter :: first_mix = ior(shiftl(int(z"BF58476D", i8), 32), int(z"1CE4E5B9", i8))
@@ -26,6 +26,17 @@ contains
     integer, intent(in) :: label
     substream = mixed(mixed(seed + golden) + label*first_mix)
   end function substream
+
+  !> The first n outputs of a stream.
+  pure function words(state, n)
+    integer(i8), intent(in) :: state
+    integer, intent(in) :: n
+    integer(i8) :: words(n)
+    integer :: i
+    do i = 1, n
+      words(i) = mixed(state + i*golden)
+    end do
+  end function words
 
   !> Uniform numbers strictly inside (0, 1).
   pure subroutine uniforms(state, n, u)

@@ -7,7 +7,7 @@ module mixprobit_records
   private
   public :: read_tables, read_request, aim, read_plan, plan_record, estimate_record
 
-  integer, parameter, public :: option_length = 12, aim_length = 3, plan_length = 4 + plan_depth, estimate_length = 6
+  integer, parameter, public :: option_length = 13, aim_length = 3, plan_length = 4 + plan_depth, estimate_length = 6
 contains
 
   !> `rules` holds their number, that in the ladder, and then each one's size, nodes and log weights.
@@ -42,6 +42,7 @@ contains
     request%frozen = options(10) /= 0
     request%guide = int(options(11))
     request%verify = options(12) /= 0
+    request%coarse = options(13) /= 0
   end function read_request
 
   !> Sets one problem's tolerances and effort, and a seed that depends on its index alone.

@@ -34,6 +34,7 @@ module mixprobit_request
     logical :: ep_centre = .false.    ! centre on expectation propagation rather than on the mode
     logical :: expected = .false.     ! expected curvature in the Laplace approximation
     logical :: smooth = .false.       ! avoid choices that jump as the parameters move
+    logical :: coarse = .false.       ! single precision may serve where the tolerance allows
     logical :: frozen = .false.       ! repeat the choices in the plan
     logical :: verify = .false.       ! and measure the error of its deterministic rules again
   end type request_t

@@ -4,11 +4,12 @@
 !> standard normal noise e_i, or the density of x_i + e_i if its limits are equal. When `block` is
 !> over one, that many successive rows have upper limits alone and share a further standard normal noise.
 module mixprobit_rows
+  use mixprobit_coarse, only: coarse_cdf_factors, coarse_cdf_parts
   use mixprobit_constants, only: dp, infinity, log_root_two_pi
   use mixprobit_normal, only: cdf_factors, cdf_parts, log_cdf_terms, log_interval_terms, logarithms
   implicit none (type, external)
   private
-  public :: classify, row_terms, row_work, zero_gradient
+  public :: accumulate, classify, row_terms, row_work, split_cdf, zero_gradient
 
   !> The most values that one vector pass takes, and so the most points in a call to row_terms.
   integer, parameter, public :: tile = 512
@@ -19,6 +20,7 @@ module mixprobit_rows
     real(dp), allocatable :: a(:, :)  ! (n, k)
     logical :: one_sided = .false.    ! no row has a lower limit
     logical :: single = .false.       ! every count is one
+    logical :: coarse = .false.       ! single precision will do
   end type rows_t
 
   !> Derivatives of the log integral. An observed row's is all in `upper`.
@@ -75,9 +77,9 @@ contains
         else if (m == 1 .or. .not. rows%single) then
           call log_cdf_terms(padded, upper, log_p, at_upper)
         else if (present(slope)) then
-          call cdf_parts(padded, upper, log_p, factor, at_upper)
+          call split_cdf(rows%coarse, padded, upper, log_p, factor, at_upper)
         else
-          call cdf_factors(padded, upper, log_p, factor)
+          call split_cdf(rows%coarse, padded, upper, log_p, factor)
         end if
         if (present(slope) .and. rows%one_sided) then
           call one_sided_derivatives(used, upper, at_upper, slope(:, done + 1:), curvature(:, done + 1:))
@@ -90,20 +92,13 @@ contains
         total = total + sum(log_p(:used))
         cycle
       end if
+      if (rows%one_sided .and. rows%single) then
+        call accumulate(m, some, log_p, factor, total, product, held, done + some == n)
+        cycle
+      end if
       do j = 1, some
         i = first + done + j - 1
         p = (j - 1)*m
-        if (rows%one_sided .and. rows%single) then
-          total = total - log_p(p + 1:p + m)
-          product(:m) = product(:m)*factor(p + 1:p + m)
-          held = held + 1
-          if (held < 16 .and. done + j < n) cycle  ! sixteen factors cannot underflow
-          call logarithms(m, product)
-          total = total + product(:m)
-          product(:m) = 1
-          held = 0
-          cycle
-        end if
         if (rows%lower(i) == rows%upper(i)) then
           log_p(p + 1:p + m) = -upper(p + 1:p + m)**2/2 - log_root_two_pi
           at_lower(p + 1:p + m) = 0
@@ -118,6 +113,52 @@ contains
       end do
     end do
   end subroutine row_terms
+
+  !> Adds the logs of probabilities. Their factors wait in a product, since up to twenty cannot underflow.
+  pure subroutine accumulate(m, n, power, factor, total, product, held, last)
+    integer, intent(in) :: m, n
+    real(dp), intent(in) :: power(m, n), factor(m, n)
+    real(dp), intent(inout) :: total(m), product(m)
+    integer, intent(inout) :: held
+    logical, intent(in) :: last
+    integer :: j, run
+    j = 1
+    do while (j <= n)
+      run = merge(4, 1, j + 3 <= n)
+      if (run == 4) then
+        total = total - ((power(:, j) + power(:, j + 1)) + (power(:, j + 2) + power(:, j + 3)))
+        product = product*((factor(:, j)*factor(:, j + 1))*(factor(:, j + 2)*factor(:, j + 3)))
+      else
+        total = total - power(:, j)
+        product = product*factor(:, j)
+      end if
+      j = j + run
+      held = held + run
+      if (held < 17 .and. .not. (last .and. j > n)) cycle
+      call logarithms(m, product)
+      total = total + product
+      product = 1
+      held = 0
+    end do
+  end subroutine accumulate
+
+  !> Phi(x) as exp(-power) * factor, and perhaps phi/Phi, in the precision that is asked for.
+  pure subroutine split_cdf(coarse, n, x, power, factor, ratio)
+    logical, intent(in) :: coarse
+    integer, intent(in) :: n
+    real(dp), intent(in) :: x(n)
+    real(dp), intent(out) :: power(n), factor(n)
+    real(dp), intent(out), optional :: ratio(n)
+    if (present(ratio) .and. coarse) then
+      call coarse_cdf_parts(n, x, power, factor, ratio)
+    else if (present(ratio)) then
+      call cdf_parts(n, x, power, factor, ratio)
+    else if (coarse) then
+      call coarse_cdf_factors(n, x, power, factor)
+    else
+      call cdf_factors(n, x, power, factor)
+    end if
+  end subroutine split_cdf
 
   pure subroutine subtract(m, n, limit, x, difference)
     integer, intent(in) :: m, n

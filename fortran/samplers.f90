@@ -2,15 +2,16 @@
 !> alike, and the rounds double until the replicates agree.
 module mixprobit_samplers
   use mixprobit_chi_square, only: opposite_chi_square
+  use mixprobit_coarse, only: coarse_quantile
   use mixprobit_constants, only: dp, i4, i8, infinity, lanes, method_monte_carlo, method_rqmc, replicates, &
                                  status_budget_spent
   use mixprobit_integrand, only: add_points, clear_sums, integrand_t, log_mean
   use mixprobit_interrupt, only: interrupted
   use mixprobit_normal, only: quantile
-  use mixprobit_random, only: normals, substream
+  use mixprobit_random, only: normals, substream, words
   use mixprobit_request, only: estimate_t, plan_t, point_budget, replicate_error, request_t
   use mixprobit_rows, only: row_work
-  use mixprobit_sobol, only: key_length, scramble_key, scrambled, sobol_digits
+  use mixprobit_sobol, only: key_length, scrambled, sobol_digits
   use mixprobit_spherical, only: draw_rule, pair_sink_t, rule_size
   implicit none (type, external)
   private
@@ -54,6 +55,7 @@ contains
     case (method_rqmc)
       call draw_keys(state, k, keys)
       rate = 0.8_dp
+      if (request%ep_centre) wanted = 1
     case (method_monte_carlo)
     case default
       key = merge(3, 2, k <= max_degree_five .and. replicates*(rule_size(3, k) + 2) <= budget)
@@ -83,6 +85,7 @@ contains
       estimate%log_value = log_mean(f, int(done, i8)*per_round)
       ! Eight replicates can agree by luck, so the error is not believed to fall much faster than it should.
       estimate%error = max(replicate_error(f%totals), last*0.8_dp*0.5_dp**rate, epsilon(1.0_dp))
+      if (estimate%points <= lanes) estimate%error = 1.5_dp*estimate%error  ! so few points tend to miss the tails
       plan%level = done
       if (estimate%error <= request%tol .or. request%frozen) return
       last = merge(replicate_error(f%totals), 0.0_dp, estimate%error < infinity)
@@ -97,14 +100,15 @@ contains
     integer(i8), intent(in) :: seed
     integer, intent(in) :: k
     integer(i4), allocatable, intent(out) :: keys(:, :, :)
-    integer :: j, r
+    integer(i4) :: own(replicates*key_length*k)
+    integer :: r, j, l
+    own = transfer(words(seed, size(own)/2), own)
     allocate (keys(half, key_length, k))
     do j = 1, k
-      do r = 1, replicates
-        keys(r, :, j) = scramble_key(substream(seed, j*replicates + r))
-      end do
-      do r = replicates, half - 1, replicates
-        keys(r + 1:r + replicates, :, j) = keys(:replicates, :, j)
+      do l = 1, key_length
+        do r = 0, half - 1, replicates
+          keys(r + 1:r + replicates, l, j) = own(((j - 1)*key_length + l - 1)*replicates + 1:((j - 1)*key_length + l)*replicates)
+        end do
       end do
     end do
   end subroutine draw_keys
@@ -124,7 +128,8 @@ contains
         repeated(:, p) = digits(p)
       end do
       call scrambled(half, keys(:, :, j), repeated, u)
-      call quantile(half, u, block%z(:, j))
+      if (block%f%rows%coarse) call coarse_quantile(half, u, block%z(:, j))
+      if (.not. block%f%rows%coarse) call quantile(half, u, block%z(:, j))
       block%z(half + 1:, j) = -block%z(:half, j)
     end do
     block%weight = 1

@@ -5,15 +5,16 @@
 !> scramble (Laine and Karras, 2011; Burley, 2020).
 module mixprobit_sobol
   use mixprobit_constants, only: dp, i4, i8, lanes
-  use mixprobit_random, only: substream
+  use mixprobit_random, only: substream, words
   implicit none (type, external)
   private
-  public :: direction_numbers, sobol_coordinate, sobol_digits, scramble_key, scrambled
+  public :: direction_numbers, sobol_coordinate, sobol_digits, scrambled
 
   integer, parameter, public :: sobol_bits = 32, key_length = 8
 contains
 
-  elemental integer(i4) function reversed(x) result(y)
+  !> Reverses the digits of each half.
+  elemental integer(i4) function half_reversed(x) result(y)
     integer(i4), intent(in) :: x
     integer(i4), parameter :: ones = int(z"55555555", i4), twos = int(z"33333333", i4)
     integer(i4), parameter :: fours = int(z"0F0F0F0F", i4), eights = int(z"00FF00FF", i4)
@@ -21,8 +22,7 @@ contains
     y = ior(iand(shiftr(y, 2), twos), shiftl(iand(y, twos), 2))
     y = ior(iand(shiftr(y, 4), fours), shiftl(iand(y, fours), 4))
     y = ior(iand(shiftr(y, 8), eights), shiftl(iand(y, eights), 8))
-    y = ior(shiftr(y, 16), shiftl(y, 16))
-  end function reversed
+  end function half_reversed
 
   !> One dimension's direction numbers, digits reversed, by Sobol's recurrence.
   pure subroutine direction_numbers(polynomial, initial, directions)
@@ -43,7 +43,7 @@ contains
         end do
       end if
     end do
-    directions = reversed(directions)
+    directions = ishftc(half_reversed(directions), 16)
   end subroutine direction_numbers
 
   !> One coordinate of the n points that follow the first `skip`.
@@ -67,14 +67,16 @@ contains
 
   elemental real(dp) function unscrambled(digits)
     integer(i4), intent(in) :: digits
-    unscrambled = real(ieor(reversed(digits), shiftl(1_i4, 31)), dp)*0.5_dp**32 + 0.5_dp
+    integer(i4) :: y
+    y = half_reversed(digits)
+    unscrambled = real(iand(y, 65535), dp)*0.5_dp**16 + real(shiftr(y, 16), dp)*0.5_dp**32
   end function unscrambled
 
   !> The keys of one scramble.
   pure function scramble_key(seed) result(key)
     integer(i8), intent(in) :: seed
     integer(i4) :: key(key_length)
-    key = transfer(substream(seed, [1, 2, 3, 4]), key)
+    key = transfer(words(seed, key_length/2), key)
   end function scramble_key
 
   !> Scrambles each point under its own key. It lands in the middle of a cell, so never on 0 or 1.

@@ -1,5 +1,6 @@
 !> The Gaussian-weighted route: centres a cluster's integrand and hands it to a rule or a sampler.
 module mixprobit_weighted_route
+  use mixprobit_coarse, only: coarse_error
   use mixprobit_constants, only: dp, infinity, max_sampled_dimension, method_ep, method_ghq, method_laplace, &
                                  method_rqmc, status_budget_spent, status_too_large
   use mixprobit_integrand, only: choose_inner_rule, finish_gradient, fit_warp, integrand_t, new_integrand
@@ -19,7 +20,7 @@ module mixprobit_weighted_route
 contains
 
   subroutine weighted_route(rows, method, request, plan, estimate, gradient)
-    type(rows_t), intent(in), target :: rows
+    type(rows_t), intent(inout), target :: rows  ! only its precision is set
     integer, intent(in) :: method
     type(request_t), intent(in) :: request
     type(plan_t), intent(inout) :: plan
@@ -28,12 +29,13 @@ contains
     type(centre_t) :: centre
     type(integrand_t) :: f
     type(request_t) :: outer
-    real(dp) :: inner_error
+    real(dp) :: inner_error, rounding
     plan%method = method
     estimate%forecast = infinity
     if (rows%k > max_sampled_dimension) estimate%status = status_too_large
     if (method == method_ghq .and. .not. quadrature_fits(rows, request)) estimate%status = status_too_large
     if (estimate%status == status_too_large) return
+    rows%coarse = .false.
     if (method == method_laplace) then
       call laplace(rows, request%tables%rules(fine_inner), request%expected, request%gradient, estimate, gradient)
       return
@@ -44,7 +46,7 @@ contains
     end if
 
     if (request%ep_centre) then
-      call propagate_rows(rows, merge(1e-6_dp, 1e-2_dp, request%smooth), centre, estimate)
+      call propagate_rows(rows, merge(1e-6_dp, 0.05_dp, request%smooth), centre, estimate)
     else
       call find_mode(rows, request%tables%rules(merge(fine_inner, rough_inner, request%fixed_rule)), &
                      merge(1e-12_dp, merge(1e-8_dp, 1e-3_dp, request%smooth), request%fixed_rule), centre)
@@ -55,11 +57,15 @@ contains
                        method == method_rqmc .and. .not. request%smooth)
     outer = request
     inner_error = 0
+    rounding = merge(rows%n*coarse_error, 0.0_dp, rows%one_sided .and. rows%single)
+    rows%coarse = request%coarse .and. .not. request%fixed_rule .and. 20*rounding < min(request%tol, request%rule_tol)
+    if (rows%coarse) outer%rule_tol = 0.95_dp*request%rule_tol
+    if (rows%coarse) outer%tol = 0.998_dp*request%tol
     if (rows%block > 1 .and. .not. request%frozen) then
       plan%inner = 3
       call choose_inner_rule(f, request%tables, request%rule_tol/4, plan%inner, inner_error)
-      outer%rule_tol = 0.75_dp*request%rule_tol
-      outer%tol = 0.96_dp*request%tol
+      outer%rule_tol = 0.7_dp*request%rule_tol
+      outer%tol = 0.95_dp*request%tol
     else if (rows%block > 1 .and. request%verify) then
       call choose_inner_rule(f, request%tables, infinity, plan%inner, inner_error)
     end if
@@ -73,7 +79,7 @@ contains
       if (request%adaptive) call fit_warp(f)
       call sample_integrand(f, method, outer, plan, estimate)
     end if
-    estimate%rule_error = estimate%rule_error + inner_error
+    estimate%rule_error = estimate%rule_error + inner_error + merge(rounding, 0.0_dp, rows%coarse)
     if (inner_error > request%rule_tol/4 .and. .not. request%frozen) estimate%status = max(estimate%status, status_budget_spent)
     if (interrupted()) return
     if (request%gradient) call finish_gradient(f, gradient)

@@ -19,16 +19,15 @@ def floats(name: str, value: Any, *, infinite: bool = False) -> Array:
     """`value` as float64 with no NaN. It may be the caller's own array, so never write to it."""
     try:
         array = np.asarray(value)
-        if array.dtype.kind not in "biufO" or np.ma.is_masked(value):
-            raise TypeError("masked entries" if np.ma.is_masked(value) else f"values of type {array.dtype}")
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it has values of type {array.dtype}")
+        if array is not value and hasattr(value, "_mask") and np.ma.is_masked(value):
+            raise TypeError("it has masked entries")
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as cause:
         raise InputError(f"{name} must be an array of real numbers: {cause}") from None
-    if not np.isfinite(array).all():
-        if np.isnan(array).any():
-            raise InputError(f"{name} contains NaN")
-        if not infinite:
-            raise InputError(f"{name} contains an infinite value")
+    if np.count_nonzero(np.isnan(array) if infinite else ~np.isfinite(array)):
+        raise InputError(f"{name} contains {'NaN' if np.isnan(array).any() else 'an infinite value'}")
     return array
 
 
@@ -54,6 +53,8 @@ def whole(name: str, array: Array, highest: Any = math.inf) -> Array:
 
 
 def integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
+    if type(value) is int and lowest <= value <= highest:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -91,8 +92,10 @@ def flag(name: str, value: Any) -> bool:
 
 
 def tolerances(tol: Any, shape: tuple[int, ...]) -> Array:
+    if type(tol) is float and 0 < tol < math.inf:
+        return np.array(tol)
     array = floats("tol", tol)
-    if not (array > 0).all():
+    if np.count_nonzero(array <= 0):
         raise InputError(f"tol must be positive, not {array.min():g}")
     if array.ndim and array.shape != shape:
         raise InputError(f"tol must be one number or have shape {shape}, not {array.shape}")

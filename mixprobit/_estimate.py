@@ -51,16 +51,16 @@ def from_records(
 ) -> Estimate:
     """Read the core's records, and warn of those that missed their tolerance."""
     converged = records[:, _native.STATUS] == _native.CONVERGED
-    error = np.sqrt(records[:, _native.ERROR] ** 2 + records[:, _native.RULE_ERROR] ** 2)
+    error = np.hypot(records[:, _native.ERROR], records[:, _native.RULE_ERROR])
     if not has_error:
         error[:] = np.nan
-    if not converged.all():
+    if np.count_nonzero(converged) < len(converged):
         subject = f"{np.count_nonzero(~converged)} of {len(records)} integrals" if shape else "the integral"
         cause = f"missed tol, with std_error {'up to ' * bool(shape)}{error[~converged].max():.2g}"
         advice = "Raise max_points, nodes or tol, or try another method."
         warn(f"{subject} {cause}. {advice}" if has_error else f"{subject} did not settle", ToleranceWarning)
     fields = (
-        np.ascontiguousarray(records[:, _native.LOG_VALUE]),
+        records[:, _native.LOG_VALUE].copy(),
         error,
         records[:, _native.POINTS].astype(np.int64),
         converged,

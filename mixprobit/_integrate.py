@@ -1,5 +1,6 @@
 """Log marginal likelihoods of prepared clusters."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +16,9 @@ from ._estimate import Estimate, from_records
 _AUTO_NAMES = np.array(["cdf", *_native.METHODS[1:], "cdf"])  # the closed forms belong to the CDF route
 
 
-def method_options(method: Any, adaptive: Any, nodes: Any, centre: Any, max_points: Any) -> _native.Options:
+def method_options(
+    method: Any, adaptive: Any, nodes: Any, centre: Any, max_points: Any, seed: int, gradient: bool = False
+) -> _native.Options:
     """The choices that `integrate` and `fit` share."""
     method = _checks.choice("method", method, _native.METHODS)
     if nodes is not None and method not in ("auto", "ghq"):
@@ -23,6 +26,8 @@ def method_options(method: Any, adaptive: Any, nodes: Any, centre: Any, max_poin
     return _native.Options(
         method=_native.METHODS.index(method if nodes is None else "ghq"),
         max_points=_checks.budget(max_points),
+        seed=seed,
+        gradient=gradient,
         nodes=0 if nodes is None else _checks.integer("nodes", nodes, 1, _hermite.MAX_NODES),
         adaptive=_checks.flag("adaptive", adaptive),
         ep_centre=_checks.choice("centre", centre, ("mode", "ep")) == "ep",
@@ -81,10 +86,10 @@ def integrate(
         raise InputError("cluster_or_sequence must be a cluster, such as binomial_cluster makes, or many") from None
     count = len(clusters)
     shape = () if single else (count,)
-    options = method_options(method, adaptive, nodes, centre, max_points)
-    options = options._replace(seed=_checks.seed(rng), gradient=gradient)
-    tols = np.full(count, _checks.tolerances(tol, shape))
-    start = np.cumsum([0, *map(len, pieces)], dtype=np.int64)
+    options = method_options(method, adaptive, nodes, centre, max_points, _checks.seed(rng), gradient)
+    tols = np.empty(count)
+    tols[:] = _checks.tolerances(tol, shape)
+    start = np.fromiter(itertools.accumulate(map(len, pieces), initial=0), np.int64, count + 1)
     packed = np.concatenate(pieces) if pieces else np.zeros(0)
     records, found = np.zeros((count, _native.ESTIMATE_LENGTH)), np.zeros(len(packed) if gradient else 1)
     arguments = (start, packed, tols, options.array(), _hermite.packed_rules(options.nodes), _native.directions())
@@ -92,12 +97,12 @@ def integrate(
     def run(span: tuple[int, int]) -> None:
         _native.call("many_clusters", *span, *arguments, records.reshape(-1), found)
         status = records[span[0] : span[1] + 1, _native.STATUS]
-        if status.max() > _native.BUDGET_SPENT:
+        if np.count_nonzero(status) and status.max() > _native.BUDGET_SPENT:
             i = span[0] + int(np.argmax(status))
             raise _refusal("the cluster" if single else f"cluster {i}", pieces[i], status.max(), options)
 
     threads = _checks.threads(workers)
-    threads = threads if len(packed) > 500 else 1
+    threads = threads if len(packed) > 500 and count > 1 else 1
     _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
     records[:, _native.LOG_VALUE] += [c._gradient_constant() if gradient else c._constant for c in clusters]
     derivatives = None

@@ -67,5 +67,7 @@ def spread(function: Callable[[Item], Answer], items: Sequence[Item], workers: i
 
 def ranges(count: int, workers: int) -> list[tuple[int, int]]:
     """First and last indices of enough pieces to keep the threads evenly busy."""
+    if count < 1000 and workers == 1:
+        return [(0, count - 1)][:count]
     pieces = min(count, min(1 + count // 1000, 16) if workers == 1 else 8 * workers)
     return [(count * i // pieces, count * (i + 1) // pieces - 1) for i in range(pieces)]

@@ -76,35 +76,45 @@ def gauss_lobatto(n: int) -> tuple[list[Real], list[Real], list[Real]]:
     return [(x + 1) / 2 for x in nodes], weights, null
 
 
-def declare(name: str, values: Sequence[Real], first: int = 1) -> str:
+def declare(name: str, values: Sequence[Real], first: int = 1, kind: str = "dp") -> str:
     """A Fortran parameter array."""
-    words = [f"{float(v):.17e}_dp" for v in values]
+    words = [f"{float(v):.{17 if kind == 'dp' else 8}e}_{kind}" for v in values]
     body = ", &\n".join("  " + ", ".join(words[k : k + 4]) for k in range(0, len(words), 4))
-    return f"real(dp), parameter :: {name}({first}:{first + len(values) - 1}) = [ &\n{body}]\n"
+    return f"real({kind}), parameter :: {name}({first}:{first + len(values) - 1}) = [ &\n{body}]\n"
+
+
+def approximations(kind: str, degrees: Sequence[int], deepest: float) -> str:
+    """The four functions at the given degrees; the quantile holds down to exp(-deepest**2)."""
+    half = mp.log(2) / 2 * 1.001
+    stretched = [mp.exp(t) for t in chebyshev(mp.log(mp.log(2)) / 2, mp.log(deepest))]
+    exp, log, tail, quantile = degrees
+    fits = {
+        "exp": ("exp(x) for |x| <= log(2)/2", fit_rational(mp.exp, chebyshev(-half, half), exp, 0)),
+        "log": (
+            "2 atanh(s)/s in s^2",
+            fit_rational(lambda t: 2 * mp.atanh(mp.sqrt(t)) / mp.sqrt(t), chebyshev(0, mp.mpf("0.0295")), log, 0),
+        ),
+        "tail": (
+            "Phi(-x) exp(x^2/2) for x >= 0",
+            fit_rational(scaled_tail, [4 * t / (1 - t) for t in chebyshev(mp.mpf(0), mp.mpf(1))], tail, tail + 1),
+        ),
+        "quantile": (
+            "Phi^-1(p) / log(2 p) in sqrt(-log p)",
+            fit_rational(quantile_ratio, stretched, quantile, quantile + 1),
+        ),
+    }
+    text = HEADER
+    for name, (meaning, (numerator, denominator, error)) in fits.items():
+        text += f"\n! {meaning}; relative error {float(error):.1e}\n" + declare(f"{name}_top", numerator, 0, kind)
+        if len(denominator) > 1:
+            text += declare(f"{name}_bottom", denominator, 0, kind)
+    return text
 
 
 def main() -> None:
     """Write the tables."""
-    half = mp.log(2) / 2 * 1.001
-    stretched = [mp.exp(t) for t in chebyshev(mp.log(mp.log(2)) / 2, mp.log(27.4))]
-    fits = {
-        "exp": ("exp(x) for |x| <= log(2)/2", fit_rational(mp.exp, chebyshev(-half, half), 11, 0)),
-        "log": (
-            "2 atanh(s)/s in s^2",
-            fit_rational(lambda t: 2 * mp.atanh(mp.sqrt(t)) / mp.sqrt(t), chebyshev(0, mp.mpf("0.0295")), 7, 0),
-        ),
-        "tail": (
-            "Phi(-x) exp(x^2/2) for x >= 0",
-            fit_rational(scaled_tail, [4 * t / (1 - t) for t in chebyshev(mp.mpf(0), mp.mpf(1))], 9, 10),
-        ),
-        "quantile": ("Phi^-1(p) / log(2 p) in sqrt(-log p)", fit_rational(quantile_ratio, stretched, 10, 11)),
-    }
-    text = HEADER
-    for name, (meaning, (numerator, denominator, error)) in fits.items():
-        text += f"\n! {meaning}; relative error {float(error):.1e}\n" + declare(f"{name}_top", numerator, 0)
-        if len(denominator) > 1:
-            text += declare(f"{name}_bottom", denominator, 0)
-    (TABLES / "normal.inc").write_text(text)
+    (TABLES / "normal.inc").write_text(approximations("dp", (11, 7, 9, 10), 27.4))
+    (TABLES / "coarse.inc").write_text(approximations("sp", (5, 2, 4, 4), 8.5))
     text = HEADER
     for name, n in (("short", 24), ("long", 64)):
         nodes, weights = gauss_legendre(n)

@@ -44,19 +44,20 @@ class Settings:
         if strays := set(changes) - set(vars(self)):
             raise InputError(f"{strays.pop()} is not an option here; the options are {', '.join(vars(self))}")
         new = dataclasses.replace(self, **changes)
-        new.options()
         _checks.threads(new.workers)
         tol = None if new.tol is None else _checks.number("tol", new.tol)
-        return dataclasses.replace(new, rng=_checks.seed(new.rng), tol=tol)
+        new = dataclasses.replace(new, rng=_checks.seed(new.rng), tol=tol)
+        new.options()
+        return new
 
     def options(self) -> _native.Options:
-        options = method_options(self.method, self.adaptive, self.nodes, self.centre, self.max_points)
+        options = method_options(self.method, self.adaptive, self.nodes, self.centre, self.max_points, self.rng)
         if options.nodes == 1 and options.adaptive:
             options = options._replace(method=_native.METHODS.index("laplace"), nodes=0)
         expected = _checks.choice("curvature", self.curvature, ("observed", "expected")) == "expected"
         if expected and _native.METHODS[options.method] != "laplace":
             raise InputError("curvature='expected' applies only to method='laplace'")
-        return options._replace(expected=expected, seed=self.rng if isinstance(self.rng, int) else 0)
+        return options._replace(expected=expected)
 
 
 class Problem:

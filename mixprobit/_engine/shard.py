@@ -58,6 +58,7 @@ class Shard(Piece):
         effort = np.maximum(self.shares, 1e-3) * (0.1 if accuracy.rough else 1.0)
         targets = np.column_stack([np.minimum(sampled, 0.05), np.clip(rule, 1e-13, 0.02), effort])
         options = accuracy.options._replace(seed=self.seed(accuracy.options), smooth=True)
+        options = options._replace(coarse=accuracy.floors[0] > 0)  # rounding must not roughen the reported likelihood
         choices = np.zeros((len(weights), _native.PLAN_LENGTH), np.intc)
         plan = Plan(options, targets, choices, np.zeros(self._layout[-1, 2] + 1, np.intc), 0, Counter())
         records, _ = self._run(plan, options, working)
