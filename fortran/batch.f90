@@ -7,7 +7,7 @@ module mixprobit_batch
   use mixprobit_records, only: aim, estimate_length, estimate_record, option_length, read_request
   use mixprobit_rectangle, only: is_semidefinite, rectangle, small_rectangle
   use mixprobit_request, only: estimate_t, plan_t, request_t, tables_t
-  use mixprobit_rows, only: rows_gradient_t, rows_t
+  use mixprobit_rows, only: resize, rows_gradient_t, rows_t
   implicit none (type, external)
   private
   public :: rectangles, packed_clusters
@@ -89,8 +89,7 @@ contains
       rows%lower = packed(at + 1:at + n)
       rows%upper = packed(at + n + 1:at + 2*n)
       rows%count = packed(at + 2*n + 1:at + 3*n)
-      if (allocated(rows%a)) deallocate (rows%a)
-      allocate (rows%a(n, rows%k))
+      call resize(rows)
       do j = 1, rows%k
         rows%a(:, j) = packed(at + (j + 2)*n + 1:at + (j + 3)*n)
       end do

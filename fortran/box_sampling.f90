@@ -1,14 +1,15 @@
 !> Samples a box probability to a tolerance: chooses the guide, then the size of the lattice.
 module mixprobit_box_sampling
   use mixprobit_box, only: box_gradient_t, box_t, order_and_factor, sub_box, zero_gradient
-  use mixprobit_coarse, only: coarse_error
-  use mixprobit_conditioning, only: new_sampler, sample, sampler_t
+  use mixprobit_coarse, only: rounding_error
+  use mixprobit_conditioning, only: sample
   use mixprobit_constants, only: dp, i8, infinity, status_budget_spent, status_converged, status_failed
   use mixprobit_guides, only: minimax_tilt, propagate
   use mixprobit_interrupt, only: interrupted
   use mixprobit_lattice, only: lattice_points, level_reaching
   use mixprobit_linalg, only: diagonal
   use mixprobit_request, only: estimate_t, plan_t, point_budget, request_t
+  use mixprobit_sampler, only: new_sampler, sampler_t
   implicit none (type, external)
   private
   public :: sample_box
@@ -86,10 +87,13 @@ contains
     !> A smooth periodisation pays only in few dimensions, and only with enough points.
     subroutine apply(derivatives)
       type(box_gradient_t), intent(out), optional :: derivatives
-      sampler%coarse = request%coarse .and. foreseen > 10*d*coarse_error
-      call sample(sampler, plan%level, merge(sampler%draws, 0, plan%level >= max(6, 3*sampler%draws - 5)), &
-                  request%seed, estimate, spread, derivatives)
-      if (sampler%coarse) estimate%error = hypot(estimate%error, d*coarse_error)
+      integer :: smoothed
+      logical :: coarse
+      smoothed = merge(sampler%draws, 0, plan%level >= max(9, 3*sampler%draws - 3))
+      if (.not. request%frozen) plan%coarse = foreseen > 4*rounding_error(d, sampler%log_constant)
+      coarse = request%coarse .and. plan%coarse .and. smoothed == 0 .and. all(ordered%lower == -infinity .and. deviation > 0)
+      call sample(sampler, plan%level, smoothed, coarse, request%seed, estimate, spread, derivatives)
+      if (coarse) estimate%error = hypot(estimate%error, rounding_error(d, estimate%log_value))
     end subroutine apply
 
     !> A guide that narrows some draw to s times its deviation gives heavy-tailed weights unless other
@@ -140,8 +144,14 @@ contains
         if (i <= plan%level .or. estimate%forecast > request%patience .or. estimate%log_value /= estimate%log_value) exit
         believed = 0.6_dp*estimate%error*(real(last, dp)/lattice_points(i))**merge(2.0_dp, 1.0_dp, sampler%draws < 8)
         if (.not. believed < infinity) believed = 0
-        foreseen = max(tol, believed)
+        foreseen = max(tol, estimate%error*(real(last, dp)/lattice_points(i))**rate)
         plan%level = i
+        ! A fit evaluates its plan again anyway, so a forecast that is not far off need not be tried here.
+        if (request%smooth .and. lattice_points(i) >= estimate%forecast) then
+          plan%coarse = tol > 4*rounding_error(d, estimate%log_value)
+          estimate%status = status_converged
+          exit
+        end if
         pilot = .false.
       end do
       if (pilot .and. d > 12 .and. allocated(found)) call with_gradient()

@@ -31,6 +31,11 @@ contains
       return
     end if
     d = nint(sum(rows%count))
+    if (d <= 3 .and. rows%single .and. .not. request%gradient) then
+      call few_rows(rows, request%rule_tol, estimate)
+      plan%method = method_exact
+      return
+    end if
     allocate (source(d))
     j = 0
     do i = 1, rows%n  ! a row enters once for each count
@@ -53,8 +58,7 @@ contains
       if (.not. request%frozen .and. size(saved_order) >= d) saved_order(:d) = order
     else
       plan%method = method_exact
-      if (request%gradient) call rectangle(box, request, estimate, found)
-      if (.not. request%gradient) call small_rectangle(d, box%lower, box%upper, box%width, box%cov, request%rule_tol, estimate)
+      call rectangle(box, request, estimate, found)
     end if
     if (.not. allocated(found%mean)) return
     call zero_gradient(gradient, rows)
@@ -65,4 +69,20 @@ contains
       gradient%a(source(i), :) = gradient%a(source(i), :) + 2*a(i, :)
     end do
   end subroutine cdf_route
+
+  !> The value for up to three rows, which costs less than allocating a box would.
+  pure subroutine few_rows(rows, tol, estimate)
+    type(rows_t), intent(in) :: rows
+    real(dp), intent(in) :: tol
+    type(estimate_t), intent(out) :: estimate
+    real(dp) :: cov(9), width(3)
+    integer :: i, j
+    do j = 1, rows%n
+      width(j) = rows%upper(j) - rows%lower(j)
+      do i = 1, rows%n
+        cov(i + rows%n*(j - 1)) = dot_product(rows%a(i, :), rows%a(j, :)) + merge(1, 0, i == j) + merge(1, 0, rows%block > 1)
+      end do
+    end do
+    call small_rectangle(rows%n, rows%lower, rows%upper, width, cov, tol, estimate)
+  end subroutine few_rows
 end module mixprobit_cdf_route

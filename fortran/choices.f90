@@ -1,12 +1,10 @@
-!> Blocks of rows that share a noise t, as the rivals of a multinomial choice do.
-!>
-!> A block's probability is E prod_j Phi(upper_j - x_j + t), found by adaptive Gauss-Hermite quadrature.
-!> The lanes of a vector hold different points and different blocks.
+!> The log probability of a cluster's rows, whether or not they come in blocks that share a noise.
 module mixprobit_choices
-  use mixprobit_constants, only: dp, lanes
-  use mixprobit_normal, only: exponentials, logarithms
+  use mixprobit_constants, only: dp
   use mixprobit_request, only: rule_t
-  use mixprobit_rows, only: accumulate, row_terms, rows_t, split_cdf
+  use mixprobit_rows, only: row_terms, rows_t
+  use mixprobit_shared_noise_double, only: in_double => block_terms
+  use mixprobit_shared_noise_single, only: in_single => block_terms
   implicit none (type, external)
   private
   public :: cluster_terms, choice_terms
@@ -35,6 +33,7 @@ contains
     end do
   end subroutine cluster_terms
 
+  !> Each block's log probability at each point.
   pure subroutine choice_terms(rows, inner, m, x, log_p, slope, curvature)
     type(rows_t), intent(in) :: rows
     type(rule_t), intent(in) :: inner
@@ -42,138 +41,10 @@ contains
     real(dp), intent(in) :: x(m, rows%n)
     real(dp), intent(out) :: log_p(m*(rows%n/rows%block))
     real(dp), intent(out), optional :: slope(m, rows%n), curvature(m, rows%n, rows%block)
-    real(dp), allocatable :: work(:), first(:), second(:)
-    real(dp) :: found(lanes)
-    integer :: b, done, some, width, e, run, p, row, j, l, at
-    b = rows%block
-    allocate (work(5*lanes*b))
-    if (present(slope)) allocate (first(lanes*b), second(lanes*b*b))
-    do done = 0, size(log_p) - 1, lanes
-      some = min(lanes, size(log_p) - done)
-      width = (some + 7)/8*8
-      if (some < width) work(:width*b) = 0
-      e = 0
-      do while (e < some)  ! each run of lanes is one block at successive points
-        p = mod(done + e, m)
-        row = (done + e)/m*b
-        run = min(m - p, some - e)
-        do j = 1, b
-          at = (j - 1)*width + e
-          work(at + 1:at + run) = rows%upper(row + j) - x(p + 1:p + run, row + j)
-        end do
-        e = e + run
-      end do
-      call shared_noise(width, b, rows%coarse .and. m > 1, inner, work(:lanes*b), work(lanes*b + 1:), found, first, second)
-      log_p(done + 1:done + some) = found(:some)
-      e = 0
-      do while (e < some .and. present(slope))
-        p = mod(done + e, m)
-        row = (done + e)/m*b
-        run = min(m - p, some - e)
-        do j = 1, b
-          at = (j - 1)*width + e
-          slope(p + 1:p + run, row + j) = -first(at + 1:at + run)
-          do l = 1, b
-            at = (max(j, l) - 1 + (min(j, l) - 1)*b)*width + e
-            curvature(p + 1:p + run, row + j, l) = second(at + 1:at + run)
-          end do
-        end do
-        e = e + run
-      end do
-    end do
-  end subroutine choice_terms
-
-  !> log E prod_j Phi(w_j + t), with its first derivatives and the lower triangle of its second.
-  pure subroutine shared_noise(m, b, coarse, inner, w, work, log_p, first, second)
-    integer, intent(in) :: m, b
-    logical, intent(in) :: coarse
-    type(rule_t), intent(in) :: inner
-    real(dp), intent(in) :: w(m, b)
-    real(dp), intent(out) :: work(m, b, 4), log_p(m)
-    real(dp), intent(out), optional :: first(m, b), second(m, b, b)
-    real(dp), dimension(lanes) :: centre, step, scale, t, reference, exponent, product, total
-    integer :: iteration, node, j, l
-    associate (at => work(:, :, 1), ratio => work(:, :, 4))
-      centre(:m) = 0
-      do j = 1, b
-        centre(:m) = max(centre(:m), (1 - w(:, j))/2)
-      end do
-      do iteration = 1, 40
-        call at_noise(m, b, coarse, w, centre, .true., work, reference, product)
-        call newton_step(m, b, at, ratio, centre, step, scale)
-        ! The rule forgives a rough centre, and a fixed number of steps keeps it smooth.
-        if ((iteration > 1 .or. size(inner%nodes) <= 6) .and. count(abs(step(:m)) > 0.6_dp) == 0) exit
-      end do
-    end associate
-    total = 0
-    if (present(first)) first = 0
-    if (present(first)) second = 0
-    do node = 1, size(inner%nodes)
-      t(:m) = centre(:m) + scale(:m)*inner%nodes(node)
-      call at_noise(m, b, coarse, w, t, present(first), work, exponent, product)
-      exponent(:m) = exponent(:m) - reference(:m) + inner%log_weights(node)
-      call exponentials(m, exponent)
-      product(:m) = product(:m)*exponent(:m)
-      total(:m) = total(:m) + product(:m)
-      do l = 1, merge(b, 0, present(first))
-        step(:m) = product(:m)*work(:, l, 4)
-        first(:, l) = first(:, l) + step(:m)
-        second(:, l, l) = second(:, l, l) - step(:m)*work(:, l, 1)
-        do j = l + 1, b
-          second(:, j, l) = second(:, j, l) + step(:m)*work(:, j, 4)
-        end do
-      end do
-    end do
-    log_p = total(:m)*scale(:m)
-    call logarithms(m, log_p)
-    log_p = log_p + reference(:m)
-    if (.not. present(first)) return
-    total(:m) = 1/total(:m)
-    do l = b, 1, -1
-      first(:, l) = first(:, l)*total(:m)
-      do j = l, b
-        second(:, j, l) = second(:, j, l)*total(:m) - first(:, j)*first(:, l)
-      end do
-    end do
-  end subroutine shared_noise
-
-  !> Moves the centre towards the mode of the integrand, and gives the scale that its curvature implies.
-  pure subroutine newton_step(m, b, at, ratio, centre, step, scale)
-    integer, intent(in) :: m, b
-    real(dp), intent(in) :: at(m, b), ratio(m, b)
-    real(dp), intent(inout) :: centre(m)
-    real(dp), intent(out) :: step(m), scale(m)
-    integer :: j
-    step = -centre
-    scale = 1
-    do j = 1, b
-      step = step + ratio(:, j)
-      scale = scale + min(max(ratio(:, j)*(at(:, j) + ratio(:, j)), 0.0_dp), 1.0_dp)
-    end do
-    scale = 1/sqrt(scale)
-    step = step*scale*scale
-    centre = centre + step
-  end subroutine newton_step
-
-  !> exp(-t**2/2) prod_j Phi(w_j + t) as product * exp(exponent). The work array keeps w + t and phi/Phi.
-  pure subroutine at_noise(m, b, coarse, w, t, with_ratio, work, exponent, product)
-    integer, intent(in) :: m, b
-    real(dp), intent(in) :: w(m, b), t(m)
-    logical, intent(in) :: coarse, with_ratio
-    real(dp), intent(inout) :: work(m, b, 4)
-    real(dp), intent(out) :: exponent(m), product(m)
-    integer :: j, held
-    do j = 1, b
-      work(:, j, 1) = w(:, j) + t
-    end do
-    if (with_ratio) then
-      call split_cdf(coarse, m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3), work(:, :, 4))
+    if (rows%coarse) then
+      call in_single(rows, inner, m, x, log_p, slope, curvature)
     else
-      call split_cdf(coarse, m*b, work(:, :, 1), work(:, :, 2), work(:, :, 3))
+      call in_double(rows, inner, m, x, log_p, slope, curvature)
     end if
-    exponent = -t*t/2
-    product = 1
-    held = 0
-    call accumulate(m, b, work(:, :, 2), work(:, :, 3), exponent, product, held, .false.)
-  end subroutine at_noise
+  end subroutine choice_terms
 end module mixprobit_choices

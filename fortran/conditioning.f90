@@ -1,88 +1,34 @@
-!> Genz's (1992) sequential conditioning under a guide, with the derivative of the estimate itself.
-!>
-!> The guided normal is x = m + C y with y standard. Given the earlier variables, x_i - m_i is
-!> N(mu, C_ii**2) under it. Dividing out i's own stand-in leaves N(kappa mu - s**2 pull, s**2), where
-!> kappa = 1/(1 - precision C_ii**2) and s**2 = kappa C_ii**2, and x_i is drawn from that between its
-!> limits. The weight gains the probability of the limits and the normaliser of the division.
-!> With no guide this is Genz's estimator, and with no precision it is Botev's.
+!> Sequential conditioning on a lattice, with the derivative of the estimate itself. See sampler.f90.
 module mixprobit_conditioning
-  use mixprobit_box, only: box_gradient_t, box_t
-  use mixprobit_coarse, only: coarse_draw_below, coarse_reach
+  use mixprobit_box, only: box_gradient_t
+  use mixprobit_coarse_conditioning, only: coarse_backward, coarse_forward, coarse_t, new_coarse
   use mixprobit_constants, only: dp, i8, infinity, lanes, replicates
   use mixprobit_interrupt, only: interrupted
   use mixprobit_lattice, only: block_weights, coordinate, lattice_points, lattice_t, new_lattice
-  use mixprobit_linalg, only: add_columns, add_dots, add_to_diagonal, cholesky, diagonal, divide_by_transposed, &
-                              inverse_transposed, line_start, log_diagonal, log_product, times, times_transposed
+  use mixprobit_linalg, only: add_columns, add_dots, line_start
   use mixprobit_normal, only: draw_below, draw_between, exponentials, logarithms
   use mixprobit_request, only: estimate_t, replicate_error
+  use mixprobit_sampler, only: pull_back, sampler_t
   implicit none (type, external)
   private
-  public :: new_sampler, sample
-
-  !> Every variable has a finite upper limit; the caller reflects those that do not.
-  type, public :: sampler_t
-    integer :: d, draws
-    logical :: coarse = .false.
-    real(dp) :: log_constant
-    real(dp), allocatable :: c(:, :), rows(:, :)  ! C and its transpose
-    real(dp), allocatable :: lower(:), upper(:), width(:)  ! less the guided mean
-    real(dp), allocatable :: precision(:), pull(:), kappa(:), s(:)
-  end type sampler_t
+  public :: sample
 
   !> What the backward pass needs of each variable, for a block of points.
   integer, parameter :: kept_mu = 1, kept_z = 2, kept_ratio = 3, kept_slope = 4, kept_ratio_lower = 5, kept_slope_lower = 6
 contains
 
-  subroutine new_sampler(sampler, d, box, l, precision, pull)
-    type(sampler_t), intent(out) :: sampler
-    integer, intent(in) :: d
-    type(box_t), intent(in) :: box
-    real(dp), intent(in) :: l(d, d), precision(d), pull(d)
-    real(dp), allocatable :: root(:, :)
-    real(dp) :: mean(d)
-    integer :: i
-    logical :: definite
-    mean = 0
-    call add_columns(d, d, 1.0_dp, box%cov, d, pull, 1, mean)
-    sampler%d = d
-    sampler%log_constant = -dot_product(pull, mean)/2
-    sampler%precision = precision
-    sampler%pull = pull
-    sampler%lower = box%lower - mean
-    sampler%upper = box%upper - mean
-    sampler%width = box%width
-    sampler%c = l
-    if (any(precision > 0)) then
-      ! C C' = L inv(I + L' T L) L'. Factoring from the last column backwards keeps C lower triangular.
-      allocate (root(d, d))
-      do i = 1, d
-        root(:, i) = l(i, d:1:-1)*sqrt(precision(i))
-      end do
-      root = times_transposed(root, root)
-      call add_to_diagonal(root, 1.0_dp)
-      call cholesky(d, root, definite)
-      sampler%c = l(:, d:1:-1)
-      call divide_by_transposed(d, d, sampler%c, root)
-      sampler%c = sampler%c(:, d:1:-1)
-      sampler%log_constant = sampler%log_constant - log_diagonal(root)
-    end if
-    sampler%rows = transpose(sampler%c)
-    sampler%s = diagonal(sampler%c)
-    sampler%kappa = 1/(1 - precision*sampler%s**2)
-    sampler%s = sampler%s*sqrt(sampler%kappa)
-    sampler%log_constant = sampler%log_constant + log_product(sqrt(sampler%kappa)) + sum((sampler%s*pull)**2)/2
-    sampler%draws = count(sampler%s > 0) - 1
-  end subroutine new_sampler
-
   !> Applies one lattice rule. The gradient is for a box with no dependent variable.
-  subroutine sample(sampler, level, smoothed, seed, estimate, spread, gradient)
+  subroutine sample(sampler, level, smoothed, coarse, seed, estimate, spread, gradient)
     type(sampler_t), intent(in) :: sampler
     integer, intent(in) :: level, smoothed
+    logical, intent(in) :: coarse  ! for a box with upper limits alone, and no smoothing
     integer(i8), intent(in) :: seed
     type(estimate_t), intent(out) :: estimate
     real(dp), intent(out) :: spread  ! the weights' coefficient of variation
     type(box_gradient_t), intent(out), optional :: gradient
     type(lattice_t) :: rule
+    type(coarse_t), target :: quick
+    logical :: done
     real(dp), allocatable, target :: buffer(:)
     real(dp), pointer, contiguous :: y(:), kept(:), d_mu(:)
     real(dp), allocatable :: d_rows(:, :), d_limits(:, :)
@@ -90,15 +36,7 @@ contains
     real(dp) :: by_shift(replicates)
     integer :: d, copy, block, p
     d = sampler%d
-    allocate (buffer(8 + lanes*d*merge(2 + kept_slope_lower, 1, present(gradient))))
-    y => buffer(line_start(buffer):)
-    y(:lanes*d) = 0
-    kept => null()
-    if (present(gradient)) then
-      d_mu => y(lanes*d + 1:)
-      kept => d_mu(lanes*d + 1:)
-      allocate (d_rows(d, d), d_limits(3, d), source=0.0_dp)
-    end if
+    if (present(gradient)) allocate (d_rows(d, d), d_limits(3, d), source=0.0_dp)
     totals = 0
     squares = 0
     masses = 0
@@ -107,9 +45,14 @@ contains
     do
       copy = copy + 1
       call new_lattice(rule, level, sampler%draws, seed, copy, smoothed)
+      if (coarse) call new_coarse(quick, sampler, rule, present(gradient))
       do block = 1, rule%blocks
         if (interrupted()) exit
-        call forward(sampler, rule, block, y, weight, log_weight, kept)
+        call block_weights(rule, block, weight)
+        done = .false.
+        if (coarse) call coarse_forward(quick, sampler, rule, block, log_weight, done)
+        if (.not. (done .or. allocated(buffer))) call make_room()
+        if (.not. done) call forward(sampler, rule, block, y, weight, log_weight, kept)
         top = -huge(top)
         !$omp simd reduction(max: top)
         do p = 1, lanes
@@ -129,7 +72,9 @@ contains
         weight = weight*log_weight
         totals = totals + weight
         squares = squares + weight*log_weight
-        if (present(gradient)) call backward(sampler, weight, y, kept, d_mu, d_rows, d_limits)
+        if (.not. present(gradient)) cycle
+        if (done) call coarse_backward(quick, sampler, weight, d_rows, d_limits)
+        if (.not. done) call backward(sampler, weight, y, kept, d_mu, d_rows, d_limits)
       end do
       if (copy == rule%copies) exit
     end do
@@ -141,6 +86,15 @@ contains
     estimate%error = replicate_error(by_shift)
     spread = sqrt(max(sum(squares)*sum(masses)/sum(totals)**2 - 1, 0.0_dp))
     if (present(gradient)) call pull_back(sampler, d_rows/sum(totals), d_limits/sum(totals), gradient)
+  contains
+    subroutine make_room()
+      allocate (buffer(8 + lanes*d*merge(2 + kept_slope_lower, 1, present(gradient))))
+      y => buffer(line_start(buffer):)
+      y(:lanes*d) = 0
+      kept => null()
+      if (present(gradient)) d_mu => y(lanes*d + 1:)
+      if (present(gradient)) kept => d_mu(lanes*d + 1:)
+    end subroutine make_room
   end subroutine sample
 
   !> Draws a block of points. Each one's weight is weight * exp(log_weight), less the constant.
@@ -149,13 +103,13 @@ contains
     type(lattice_t), intent(in) :: rule
     integer, intent(in) :: block
     real(dp), intent(inout) :: y(lanes, sampler%d)
-    real(dp), intent(out) :: weight(lanes), log_weight(lanes)
+    real(dp), intent(inout) :: weight(lanes)
+    real(dp), intent(out) :: log_weight(lanes)
     real(dp), intent(out), optional :: kept(lanes, kept_slope_lower, sampler%d)
     real(dp), dimension(lanes) :: mu, centre, lower, upper, width, u, z, power, factor, product, unused, other
-    real(dp) :: c, s, kappa, pull, bend, limit, lowest
+    real(dp) :: c, s, kappa, pull, bend, limit
     integer :: i, j, k
     logical :: two_sided
-    call block_weights(rule, block, weight)
     log_weight = 0
     product = 1
     j = 0
@@ -169,13 +123,10 @@ contains
       call add_columns(lanes, i - 1, 1.0_dp, y, lanes, sampler%rows(1, i), 1, mu)
       bend = 0.5_dp*kappa*sampler%precision(i)
       limit = sampler%upper(i)
-      lowest = 0
-      !$omp simd reduction(min: lowest)
       do k = 1, lanes
         centre(k) = kappa*mu(k) - s*s*pull
         log_weight(k) = log_weight(k) + mu(k)*(bend*mu(k) - kappa*pull)
         upper(k) = (limit - centre(k))*(1/s)
-        lowest = min(lowest, upper(k))
       end do
       two_sided = sampler%lower(i) > -infinity
       if (i < sampler%d) two_sided = two_sided .or. sampler%s(i + 1) == 0
@@ -210,13 +161,6 @@ contains
           call draw_between(lanes, lower, upper, width, u, z, power, unused, other)
         end if
         log_weight = log_weight + power
-      else if (sampler%coarse .and. lowest > coarse_reach) then
-        if (present(kept)) then
-          call coarse_draw_below(upper, u, z, factor, kept(:, kept_ratio, i), kept(:, kept_slope, i))
-        else
-          call coarse_draw_below(upper, u, z, factor)
-        end if
-        product = product*factor
       else
         if (present(kept)) then
           call draw_below(lanes, upper, u, z, power, factor, kept(:, kept_ratio, i), kept(:, kept_slope, i))
@@ -289,37 +233,4 @@ contains
       call add_dots(lanes, i - 1, y, lanes, d_mu(:, i), d_rows(:, i))
     end do
   end subroutine backward
-
-  !> From derivatives for C and m to those for the box. The stand-ins stay put while the normal moves
-  !> under them, so the guide stays good and the gradient has as little noise as the value.
-  subroutine pull_back(sampler, d_rows, d_limits, gradient)
-    type(sampler_t), intent(in) :: sampler
-    real(dp), intent(in), contiguous :: d_rows(:, :), d_limits(:, :)
-    type(box_gradient_t), intent(out) :: gradient
-    real(dp), dimension(sampler%d, sampler%d) :: e, tc, phi
-    real(dp), dimension(sampler%d) :: moved, gap, share
-    integer :: i
-    do i = 1, sampler%d
-      tc(:, i) = sampler%precision*sampler%c(:, i)
-    end do
-    e = inverse_transposed(sampler%c) - tc  ! inv(cov) C
-    moved = matmul(e, matmul(d_limits(3, :), sampler%c))
-    gradient%mean = sampler%pull + moved
-    phi = times_transposed(sampler%rows, d_rows)  ! the adjoint of a Cholesky factorisation (Murray, 2016)
-    do i = 1, sampler%d
-      phi(:i - 1, i) = 0
-      phi(i, i) = phi(i, i)/2
-    end do
-    phi = times_transposed(times(e, phi), e) + times_transposed(tc, tc)/2
-    do i = 1, sampler%d
-      phi(:, i) = phi(:, i) + (moved + sampler%pull/2)*sampler%pull(i)
-      phi(i, i) = phi(i, i) - sampler%precision(i)/2
-    end do
-    gradient%cov = (phi + transpose(phi))/2
-    ! The limits' own derivatives are noisier, so they are made to agree with the mean's.
-    gap = -gradient%mean - d_limits(1, :) - d_limits(2, :)
-    share = abs(d_limits(1, :))/(abs(d_limits(1, :)) + abs(d_limits(2, :)) + tiny(1.0_dp))
-    gradient%lower = d_limits(1, :) + share*gap
-    gradient%upper = d_limits(2, :) + (1 - share)*gap
-  end subroutine pull_back
 end module mixprobit_conditioning

@@ -1,9 +1,9 @@
 !> Kinds, mathematical constants and the codes shared with mixprobit/_native.py.
 module mixprobit_constants
-  use, intrinsic :: iso_fortran_env, only: dp => real64, i4 => int32, i8 => int64
+  use, intrinsic :: iso_fortran_env, only: dp => real64, sp => real32, i4 => int32, i8 => int64
   implicit none (type, external)
   private
-  public :: dp, i4, i8
+  public :: dp, sp, i4, i8
 
   real(dp), parameter, public :: pi = 4*atan(1.0_dp), log_two = log(2.0_dp)
   real(dp), parameter, public :: log_root_two_pi = log(2*pi)/2, density_at_zero = 1/sqrt(2*pi)

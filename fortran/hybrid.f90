@@ -59,7 +59,9 @@ contains
           (tried%status == status_budget_spent .and. shortfall(tried) < shortfall(estimate))) then
         estimate = tried
         plan = tried_plan
-        gradient = tried_gradient
+        call move_alloc(tried_gradient%lower, gradient%lower)
+        call move_alloc(tried_gradient%upper, gradient%upper)
+        call move_alloc(tried_gradient%a, gradient%a)
       end if
       estimate%points = tried%points
       if (tried%status == status_converged) return

@@ -4,7 +4,8 @@
 !> longer tail, in the spirit of Geweke's (1989) split normal, which keeps a sampler's weights tame.
 module mixprobit_integrand
   use mixprobit_choices, only: choice_terms, cluster_terms
-  use mixprobit_constants, only: dp, i8, infinity, lanes, replicates
+  use mixprobit_coarse, only: coarse_rows
+  use mixprobit_constants, only: dp, i8, infinity, lanes, replicates, sp
   use mixprobit_laplace, only: block_product, centre_t
   use mixprobit_linalg, only: add_dots, add_product, identity, inverse_transposed, log_diagonal, map_points, &
                               principal_axes, times, times_transposed
@@ -73,21 +74,35 @@ contains
   end subroutine orthonormalise
 
   !> Fills f%v and f%x at m points, and gives the log of the prior's kernel there.
-  subroutine locate(f, m, z, ldz, height)
+  subroutine locate(f, m, z, ldz, height, fused)
     type(integrand_t), intent(inout) :: f
     integer, intent(in) :: m, ldz
+    logical, intent(in) :: fused  ! leave x to a kernel that forms it as it goes
     real(dp), intent(in) :: z(ldz, *)
     real(dp), intent(out) :: height(m)
     integer :: j, n, k
     n = f%rows%n
     k = f%rows%k
     call map_points(m, k, k, z, ldz, f%root, f%v, f%mean)
-    call map_points(m, n, k, f%v, m, f%rows%a, f%x)
+    if (.not. fused) call map_points(m, n, k, f%v, m, f%rows%a, f%x)
     height = 0
     do j = 1, k
       height = height - f%v((j - 1)*m + 1:j*m)**2/2
     end do
   end subroutine locate
+
+  !> The log integrand at m points.
+  subroutine heights(f, m, z, ldz, height)
+    type(integrand_t), intent(inout) :: f
+    integer, intent(in) :: m, ldz
+    real(dp), intent(in) :: z(ldz, *)
+    real(dp), intent(out) :: height(m)
+    logical :: fused
+    fused = f%rows%coarse .and. f%rows%block == 1
+    call locate(f, m, z, ldz, height, fused)
+    if (fused) call coarse_rows(m, f%rows%n, f%rows%k, f%v, f%rows%a, f%rows%upper, height)
+    if (.not. fused) call cluster_terms(f%rows, f%inner, m, f%x, height)
+  end subroutine heights
 
   !> Finds how far along each half axis the integrand falls as much as a normal does at `probe`.
   subroutine fit_warp(f)
@@ -105,8 +120,7 @@ contains
           p = at - done + 1
           z(p, (at + 1)/2) = merge(reach(at), -reach(at), mod(at, 2) == 1)
         end do
-        call locate(f, m, z, f%chunk, height(done:))
-        call cluster_terms(f%rows, f%inner, m, f%x, height(done:))
+        call heights(f, m, z, f%chunk, height(done:))
       end do
       drop = max(height(0) - height(1:2*k), 0.1_dp)
       reach = min(max(reach*probe/sqrt(2*drop), 0.7_dp*probe), 6*probe)
@@ -136,14 +150,14 @@ contains
       u(:, j) = [((mod(p*(2*j - 1) + j/4, m) + modulo(j*golden, 0.5_dp) + 0.25_dp)/m, p=1, m)]
     end do
     call quantile(size(u), u, z)
-    call locate(f, m, z, m, height)
+    call locate(f, m, z, m, height, .false.)
     do j = rung, rung + 1
       call choice_terms(f%rows, tables%rules(j), m, f%x, log_p(:, :, mod(j, 3)))
     end do
     do
       call choice_terms(f%rows, tables%rules(rung + 2), m, f%x, log_p(:, :, mod(rung + 2, 3)))
       error = 1.5_dp*sum(abs(log_p(:, :, mod(rung, 3)) - log_p(:, :, mod(rung + 2, 3))))/m
-      if (.not. error > max(tol, 1e-14_dp*f%rows%n) .or. rung + 6 > tables%rungs) exit
+      if (.not. error > max(tol, merge(3e-7_dp, 1e-14_dp, f%rows%coarse)*f%rows%n) .or. rung + 6 > tables%rungs) exit
       rung = rung + 1
     end do
   end subroutine choose_inner_rule
@@ -182,9 +196,9 @@ contains
     if (allocated(f%lean)) call warp(f, m, z, log_weight)
     do done = 0, m - 1, f%chunk
       some = min(f%chunk, m - done)
-      call locate(f, some, z(done + 1, 1), lanes, height)
+      if (f%with_gradient) call locate(f, some, z(done + 1, 1), lanes, height, .false.)
       if (.not. f%with_gradient) then
-        call cluster_terms(f%rows, f%inner, some, f%x, height)
+        call heights(f, some, z(done + 1, 1), lanes, height)
       else if (f%rows%one_sided) then
         call cluster_terms(f%rows, f%inner, some, f%x, height, f%slope, f%curvature)
       else
@@ -223,7 +237,8 @@ contains
     do j = 1, f%rows%k
       do p = 1, m
         square = z(p, j)**2 + 4
-        inverse = 1/sqrt(square)
+        inverse = 1/sqrt(real(square, sp))
+        inverse = inverse*(1.5_dp - 0.5_dp*square*inverse**2)  ! a Newton step restores double precision
         jacobian(p) = jacobian(p)*(1 + f%lean(j)*z(p, j)*inverse + f%stretch(j)*(1 - 8*inverse**3))
         z(p, j) = z(p, j) + f%lean(j)*(square*inverse - 2) + f%stretch(j)*z(p, j)*(1 - 2*inverse)
       end do

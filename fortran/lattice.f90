@@ -1,10 +1,10 @@
 !> Randomly shifted Korobov lattice rules (Cranley and Patterson, 1976), a block of points at a time.
 module mixprobit_lattice
-  use mixprobit_constants, only: dp, i8, lanes, replicates
+  use mixprobit_constants, only: dp, i4, i8, lanes, replicates
   use mixprobit_random, only: substream, uniforms
   implicit none (type, external)
   private
-  public :: new_lattice, lattice_points, level_reaching, block_weights, coordinate
+  public :: new_lattice, lattice_points, level_reaching, block_weights, coordinate, lane_turns, block_turn
 
   include "tables/lattices.inc"
   integer, parameter :: tabled = size(korobov, 2), steps = lanes/replicates
@@ -66,6 +66,32 @@ contains
     weight = 1
     weight(min(steps, rule%size - (block - 1)*steps)*replicates + 1:) = 0
   end subroutine block_weights
+
+  !> Coordinate j of the first block, in units of 2**-32 of a period, so that integer sums wrap around.
+  pure subroutine lane_turns(rule, j, turn)
+    type(lattice_t), intent(in) :: rule
+    integer, intent(in) :: j
+    integer(i4), intent(out) :: turn(lanes)
+    integer(i4) :: shift(replicates), step
+    integer :: k
+    shift = in_turns(rule%shift(:replicates, j))
+    step = in_turns(rule%step(j))
+    do k = 0, steps - 1
+      turn(k*replicates + 1:(k + 1)*replicates) = shift + k*step
+    end do
+  end subroutine lane_turns
+
+  !> What a later block adds to that.
+  pure integer(i4) function block_turn(rule, block, j)
+    type(lattice_t), intent(in) :: rule
+    integer, intent(in) :: block, j
+    block_turn = in_turns((block - 1)*steps*rule%step(j))
+  end function block_turn
+
+  elemental integer(i4) function in_turns(x)
+    real(dp), intent(in) :: x
+    in_turns = int(centred(x)*(2.0_dp**32 - 1), i4)
+  end function in_turns
 
   !> x less the nearest integer.
   elemental real(dp) function centred(x)

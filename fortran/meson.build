@@ -1,6 +1,6 @@
 core = files(
   'batch.f90', 'box.f90', 'box_sampling.f90', 'branch.f90', 'cdf_route.f90', 'chi_square.f90', 'choices.f90',
-  'cluster.f90', 'coarse.f90', 'conditioning.f90', 'constants.f90', 'elementwise.f90', 'genz.f90', 'guides.f90', 'hybrid.f90',
+  'cluster.f90', 'coarse.f90', 'coarse_conditioning.f90', 'shared_noise.f90', 'sampler.f90', 'conditioning.f90', 'constants.f90', 'elementwise.f90', 'genz.f90', 'guides.f90', 'hybrid.f90',
   'integrand.f90', 'interrupt.f90', 'laplace.f90', 'lattice.f90', 'linalg.f90', 'low_dimension.f90', 'nested.f90',
   'normal.f90', 'panels.f90', 'propagation.f90', 'quadrature.f90', 'random.f90', 'ranrth.f90', 'records.f90',
   'rectangle.f90', 'request.f90', 'rows.f90', 'samplers.f90', 'shard.f90', 'sites.f90', 'sobol.f90', 'sparse.f90',

@@ -8,7 +8,7 @@ module mixprobit_normal
   implicit none (type, external)
   private
   public :: exponentials, logarithms, cdf, log_cdf, quantile, interval_probability
-  public :: cdf_parts, cdf_factors, log_cdf_terms, log_interval_terms, log_interval
+  public :: cdf_parts, log_cdf_terms, log_interval_terms, log_interval
   public :: draw_below, draw_between, truncated_moments
 
   include "tables/normal.inc"
@@ -223,9 +223,14 @@ contains
   pure subroutine cdf_parts(n, x, power, factor, ratio)
     integer, intent(in) :: n
     real(dp), intent(in) :: x(n)
-    real(dp), intent(out) :: power(n), factor(n), ratio(n)
+    real(dp), intent(out) :: power(n), factor(n)
+    real(dp), intent(out), optional :: ratio(n)
     real(dp) :: t, g, top, bottom, scaled, both
     integer :: i
+    if (.not. present(ratio)) then
+      call cdf_factors(n, x, power, factor)
+      return
+    end if
     do i = 1, n
       t = min(abs(x(i)), 1e14_dp)
       g = fast_exp(-0.5_dp*t*t)

@@ -7,7 +7,7 @@ module mixprobit_records
   private
   public :: read_tables, read_request, aim, read_plan, plan_record, estimate_record
 
-  integer, parameter, public :: option_length = 13, aim_length = 3, plan_length = 4 + plan_depth, estimate_length = 6
+  integer, parameter, public :: option_length = 13, aim_length = 3, plan_length = 5 + plan_depth, estimate_length = 6
 contains
 
   !> `rules` holds their number, that in the ladder, and then each one's size, nodes and log weights.
@@ -59,13 +59,13 @@ contains
 
   pure type(plan_t) function read_plan(record)
     integer, intent(in) :: record(plan_length)
-    read_plan = plan_t(record(1), record(2), record(3), record(4), record(5:))
+    read_plan = plan_t(record(1), record(2), record(3), record(4), record(6:), record(5) /= 0)
   end function read_plan
 
   pure function plan_record(plan) result(record)
     type(plan_t), intent(in) :: plan
     integer :: record(plan_length)
-    record = [plan%method, plan%level, plan%guide, plan%inner, plan%nested]
+    record = [plan%method, plan%level, plan%guide, plan%inner, merge(1, 0, plan%coarse), plan%nested]
   end function plan_record
 
   pure function estimate_record(estimate, method) result(record)

@@ -47,6 +47,7 @@ module mixprobit_request
     integer :: guide = 0              ! of the conditioning sampler
     integer :: inner = 0              ! the multinomial's inner rule
     integer :: nested(plan_depth) = 0 ! the rule at each depth of a nested cluster
+    logical :: coarse = .false.       ! the tolerance allows single precision
   end type plan_t
 
   type, public :: estimate_t

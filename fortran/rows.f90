@@ -4,12 +4,11 @@
 !> standard normal noise e_i, or the density of x_i + e_i if its limits are equal. When `block` is
 !> over one, that many successive rows have upper limits alone and share a further standard normal noise.
 module mixprobit_rows
-  use mixprobit_coarse, only: coarse_cdf_factors, coarse_cdf_parts
   use mixprobit_constants, only: dp, infinity, log_root_two_pi
-  use mixprobit_normal, only: cdf_factors, cdf_parts, log_cdf_terms, log_interval_terms, logarithms
+  use mixprobit_normal, only: cdf_parts, log_cdf_terms, log_interval_terms, logarithms
   implicit none (type, external)
   private
-  public :: accumulate, classify, row_terms, row_work, split_cdf, zero_gradient
+  public :: classify, resize, row_terms, row_work, zero_gradient
 
   !> The most values that one vector pass takes, and so the most points in a call to row_terms.
   integer, parameter, public :: tile = 512
@@ -28,6 +27,16 @@ module mixprobit_rows
     real(dp), allocatable :: lower(:), upper(:), a(:, :)
   end type rows_gradient_t
 contains
+
+  !> Makes room for the loadings, keeping the old room if it fits.
+  pure subroutine resize(rows)
+    type(rows_t), intent(inout) :: rows
+    if (allocated(rows%a)) then
+      if (size(rows%a, 1) == rows%n .and. size(rows%a, 2) == rows%k) return
+      deallocate (rows%a)
+    end if
+    allocate (rows%a(rows%n, rows%k))
+  end subroutine resize
 
   pure subroutine classify(rows)
     type(rows_t), intent(inout) :: rows
@@ -77,9 +86,9 @@ contains
         else if (m == 1 .or. .not. rows%single) then
           call log_cdf_terms(padded, upper, log_p, at_upper)
         else if (present(slope)) then
-          call split_cdf(rows%coarse, padded, upper, log_p, factor, at_upper)
+          call cdf_parts(padded, upper, log_p, factor, at_upper)
         else
-          call split_cdf(rows%coarse, padded, upper, log_p, factor)
+          call cdf_parts(padded, upper, log_p, factor)
         end if
         if (present(slope) .and. rows%one_sided) then
           call one_sided_derivatives(used, upper, at_upper, slope(:, done + 1:), curvature(:, done + 1:))
@@ -141,24 +150,6 @@ contains
       held = 0
     end do
   end subroutine accumulate
-
-  !> Phi(x) as exp(-power) * factor, and perhaps phi/Phi, in the precision that is asked for.
-  pure subroutine split_cdf(coarse, n, x, power, factor, ratio)
-    logical, intent(in) :: coarse
-    integer, intent(in) :: n
-    real(dp), intent(in) :: x(n)
-    real(dp), intent(out) :: power(n), factor(n)
-    real(dp), intent(out), optional :: ratio(n)
-    if (present(ratio) .and. coarse) then
-      call coarse_cdf_parts(n, x, power, factor, ratio)
-    else if (present(ratio)) then
-      call cdf_parts(n, x, power, factor, ratio)
-    else if (coarse) then
-      call coarse_cdf_factors(n, x, power, factor)
-    else
-      call cdf_factors(n, x, power, factor)
-    end if
-  end subroutine split_cdf
 
   pure subroutine subtract(m, n, limit, x, difference)
     integer, intent(in) :: m, n

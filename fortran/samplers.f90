@@ -92,6 +92,11 @@ contains
       estimate%forecast = estimate%points*max(2.0_dp, (estimate%error/request%tol)**(1/rate))
       if (2*estimate%points > budget .or. estimate%forecast > request%patience .or. done >= 2**29) exit
       wanted = 2*done
+      ! A fit evaluates its plan again anyway, so a forecast that is not far off need not be tried here.
+      if (request%smooth .and. estimate%forecast <= min(4*estimate%points, budget/2)) then
+        plan%level = done*merge(2, 4, estimate%forecast <= 2*estimate%points)
+        return
+      end if
     end do
     estimate%status = status_budget_spent
   end subroutine sample_integrand

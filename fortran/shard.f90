@@ -10,7 +10,7 @@ module mixprobit_shard
   use mixprobit_records, only: aim, aim_length, estimate_length, estimate_record, option_length, plan_length, &
                                plan_record, read_plan, read_request
   use mixprobit_request, only: estimate_t, plan_t, request_t, tables_t
-  use mixprobit_rows, only: classify, rows_gradient_t, rows_t
+  use mixprobit_rows, only: classify, resize, rows_gradient_t, rows_t
   implicit none (type, external)
   private
   public :: evaluate_shard
@@ -65,17 +65,12 @@ contains
       by_rows(low:high, 2) = found%upper
     end do
   contains
-    subroutine resize(k)
-      integer, intent(in) :: k
-      these%k = k
-      if (allocated(these%a)) deallocate (these%a)
-      allocate (these%a(these%n, k), source=0.0_dp)
-    end subroutine resize
-
     subroutine densely()
       integer :: e, i, s, c
       these%block = block
-      call resize(layout(at_effects, g))
+      these%k = layout(at_effects, g)
+      call resize(these)
+      these%a = 0
       do e = layout(at_entry, g) + 1, layout(at_entry, g + 1)
         i = entries(entry_row, e) + 1
         c = entries(entry_column, e) + 1
@@ -124,7 +119,8 @@ contains
         return
       end if
       these%block = 1
-      call resize(q + merge(1, 0, block > 1))
+      these%k = q + merge(1, 0, block > 1)
+      call resize(these)
       call classify(these)
       allocate (label(these%k, these%n))
       these%a(:, :q) = rows(low:high, 4:)

@@ -1,6 +1,6 @@
 !> The Gaussian-weighted route: centres a cluster's integrand and hands it to a rule or a sampler.
 module mixprobit_weighted_route
-  use mixprobit_coarse, only: coarse_error
+  use mixprobit_coarse, only: rounding_error
   use mixprobit_constants, only: dp, infinity, max_sampled_dimension, method_ep, method_ghq, method_laplace, &
                                  method_rqmc, status_budget_spent, status_too_large
   use mixprobit_integrand, only: choose_inner_rule, finish_gradient, fit_warp, integrand_t, new_integrand
@@ -49,7 +49,7 @@ contains
       call propagate_rows(rows, merge(1e-6_dp, 0.05_dp, request%smooth), centre, estimate)
     else
       call find_mode(rows, request%tables%rules(merge(fine_inner, rough_inner, request%fixed_rule)), &
-                     merge(1e-12_dp, merge(1e-8_dp, 1e-3_dp, request%smooth), request%fixed_rule), centre)
+                     merge(1e-12_dp, merge(1e-8_dp, 1e-2_dp, request%smooth), request%fixed_rule), centre)
     end if
     if (interrupted()) return
     ! Eigenvectors jump where eigenvalues cross, so a smooth estimate keeps the triangular root.
@@ -57,8 +57,10 @@ contains
                        method == method_rqmc .and. .not. request%smooth)
     outer = request
     inner_error = 0
-    rounding = merge(rows%n*coarse_error, 0.0_dp, rows%one_sided .and. rows%single)
-    rows%coarse = request%coarse .and. .not. request%fixed_rule .and. 20*rounding < min(request%tol, request%rule_tol)
+    rounding = rounding_error(rows%n, centre%log_value)
+    rows%coarse = request%coarse .and. rows%one_sided .and. rows%single .and. .not. request%fixed_rule
+    if (.not. request%frozen) plan%coarse = 20*rounding < min(request%tol, request%rule_tol)
+    rows%coarse = rows%coarse .and. plan%coarse
     if (rows%coarse) outer%rule_tol = 0.95_dp*request%rule_tol
     if (rows%coarse) outer%tol = 0.998_dp*request%tol
     if (rows%block > 1 .and. .not. request%frozen) then

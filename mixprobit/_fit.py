@@ -168,8 +168,8 @@ def fit(
     method, adaptive, nodes, centre, max_points, rng, workers
         As in `integrate`.
     tol : float
-        The target for `llf_se`. By default it is 0.01, and grows with the square root of the number
-        of sampled clusters past 2,500.
+        The target for `llf_se`. By default it is 0.01, with a larger allowance for sampling
+        error past 4,000 distinct clusters.
     curvature : {"observed", "expected"}
         For a binomial Laplace fit. "expected" gives lme4's.
     success

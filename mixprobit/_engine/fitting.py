@@ -13,7 +13,7 @@ from .optimiser import Objective, Point, at_bounds, information_at, made_definit
 from .piece import Evaluation
 
 #: Distances are in standard errors: to stop the search, to stop for good, and past which the Hessian is redone.
-_NEAR, _THERE, _THERE_IF_SAMPLED, _STALE = 0.03, 1e-4, 2e-3, 0.15
+_NEAR, _THERE, _THERE_IF_SAMPLED, _STALE = 0.03, 1e-4, 3e-3, 0.15
 #: The most that the estimates may owe to the seed, also in standard errors.
 _SEED_ERROR = 0.005
 #: Each cluster's sampling error and rule error: far from the maximum, and near it.
@@ -171,7 +171,7 @@ class Fitter:
                 break
         covariance = np.linalg.inv(made_definite(point.information))
         seed_error, tighten = self._seed_error(plan, point, covariance), 1.0
-        allowed = _SEED_ERROR * (1 if point.found.work < 100 * _CHEAP else 3)
+        allowed = _SEED_ERROR * (1 if likelihood.problem.trials < 5e4 else 3)
         while seed_error > allowed and not likelihood.has_large and tighten > 0.05 and point.settled:
             tighten *= max(0.6 * allowed / seed_error, 0.15)
             plan = likelihood.plan(point.x, tighten * errors[0], errors[1])

@@ -21,9 +21,9 @@ from .piece import Accuracy, Evaluation
 from .pieces import Cutter
 
 DEFAULT_TOL = 0.01
-#: Past this many distinct clusters the default allowance for sampling error grows with their square root.
-#: Time then stays linear in the data, and the estimates' error stays the same share of a standard error.
-_MANY_CLUSTERS = 2500
+#: Past this many distinct clusters the default allowance for sampling error grows, until each cluster
+#: has 5e-4. Time then stays linear in the data, and the estimates' error the same share of a standard error.
+_MANY_CLUSTERS = 4000
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ class Likelihood:
         self.pieces, self._clusters = problem.cutter.cut(self.options, self.workers)
         self.has_large = any(isinstance(piece, LargeCluster) for piece in self.pieces)
         self._executor: Local | Distributed = Local(self.pieces, self.workers)
-        self.tol = settings.tol or DEFAULT_TOL
-        self._allowance = 1.0 if settings.tol else max(1.0, np.sqrt(len(self._clusters) / _MANY_CLUSTERS))
         self.distinct = len(self._clusters)
+        self.tol = settings.tol or DEFAULT_TOL
+        self._allowance = 1.0 if settings.tol else max(1.0, min(self.distinct / _MANY_CLUSTERS, (self.distinct / 250) ** 0.5))
         self._anchored: dict[tuple[bytes, int], Any] = {}
 
     def on(self, client: Any) -> "Likelihood":
