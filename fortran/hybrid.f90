@@ -104,6 +104,9 @@ contains
       if (candidates(m) == method_ghq) points = exp(min(k*log(points), 300.0_dp))  ! its model is of the nodes an axis
       cost(m) = setup(m) + unit(m)*points
     end do
+    ! A fit pays for a sampler several times over, since it must also quiet the noise in the gradient.
+    if (request%smooth) unit(2) = unit(2)/5
+    if (request%smooth) cost(2) = setup(2) + (cost(2) - setup(2))/5
     if (d > max_cdf_dimension) cost(1) = infinity
     if (k > 8) cost(2) = infinity
     if (k > max_sampled_dimension) cost(2:) = infinity

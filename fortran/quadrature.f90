@@ -63,7 +63,7 @@ contains
         estimate%forecast = estimate%points + points(level + 1)
         if (estimate%forecast > budget .or. interrupted()) exit
         if (known < 3) cycle
-        rate = min(max(steps(2)/steps(1), 0.03_dp), 0.5_dp)
+        rate = min(max(steps(2)/steps(1), 0.03_dp), 0.15_dp)
         estimate%forecast = estimate%points + &
                             points(min(rungs, level + max(1, nint(log(request%rule_tol/estimate%rule_error)/log(rate)))))
         if (estimate%forecast > request%patience) exit

@@ -173,8 +173,10 @@ class Fitter:
         seed_error, tighten = self._seed_error(plan, point, covariance), 1.0
         allowed = _SEED_ERROR * (1 if likelihood.problem.trials < 5e4 else 3)
         while seed_error > allowed and not likelihood.has_large and tighten > 0.05 and point.settled:
-            tighten *= max(0.6 * allowed / seed_error, 0.15)
-            plan = likelihood.plan(point.x, tighten * errors[0], errors[1])
+            factor = max(0.6 * allowed / seed_error, 0.15)
+            achieved = np.sqrt(point.found.variance / np.sum(likelihood.problem.layout.weights**2))
+            tighten, errors[0] = tighten * factor, factor * min(errors[0], 1.5 * achieved)
+            plan = likelihood.plan(point.x, *errors)
             point = self._polish(plan, point)
             seed_error = self._seed_error(plan, point, covariance)
         point, zero = self._snap_to_zero(plan, point)

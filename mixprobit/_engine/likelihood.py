@@ -134,7 +134,7 @@ class Likelihood:
 
     def _attempt(self, anchor: Array, attempt: int, working: Array, gradient: bool) -> tuple[Any, Evaluation]:
         key = anchor.tobytes(), attempt
-        tol = self.tol * (0.75, 0.45, 0.3)[attempt]
+        tol = self.tol * (0.6, 0.35, 0.2)[attempt]
         accuracy = Accuracy(self.options, tol * self._allowance, tol, workers=self.workers)
         plan = self._anchored.get(key) or self._executor.plan(anchor, accuracy)
         self._anchored = {**dict(list(self._anchored.items())[-2:]), key: plan}

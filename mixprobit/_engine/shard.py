@@ -67,7 +67,10 @@ class Shard(Piece):
         used = np.bincount(choices[:, 0], minlength=len(_NAMES))
         methods = Counter({name: int(count) for name, count in zip(_NAMES, used, strict=True) if count})
         missed = int(np.count_nonzero(records[:, _native.STATUS]))
-        return plan._replace(options=options._replace(frozen=True), missed=missed, methods=methods)
+        # Points that passed a stopping rule tend to have missed the tails. Over many clusters that bias
+        # would add up, so the plan is evaluated on fresh ones.
+        options = options._replace(frozen=True, seed=self.seed(accuracy.options, 1))
+        return plan._replace(options=options, missed=missed, methods=methods)
 
     def evaluate(self, plan: Plan, working: Array, gradient: bool, verify: bool, seed: int) -> Evaluation:
         options = plan.options._replace(gradient=gradient, verify=verify, seed=plan.options.seed ^ seed)
