@@ -13,4 +13,8 @@ endif
 
 subdir('fortran')
 
-install_subdir('mixprobit', install_dir: py.get_install_dir(), install_tag: 'python-runtime')
+caches = []
+foreach folder : ['', '_engine/', '_model/', '_model/families/', '_post/', 'datasets/']
+  caches += folder + '__pycache__'
+endforeach
+install_subdir('mixprobit', install_dir: py.get_install_dir(), install_tag: 'python-runtime', exclude_directories: caches)

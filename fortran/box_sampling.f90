@@ -9,7 +9,7 @@ module mixprobit_box_sampling
   use mixprobit_lattice, only: lattice_points, level_reaching
   use mixprobit_linalg, only: diagonal
   use mixprobit_request, only: estimate_t, plan_t, point_budget, request_t
-  use mixprobit_sampler, only: new_sampler, sampler_t
+  use mixprobit_guided_normal, only: new_sampler, sampler_t
   implicit none (type, external)
   private
   public :: sample_box

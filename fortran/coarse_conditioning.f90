@@ -3,7 +3,7 @@ module mixprobit_coarse_conditioning
   use mixprobit_coarse, only: coarse_draw_below
   use mixprobit_constants, only: dp, i4, lanes, sp
   use mixprobit_lattice, only: block_turn, lane_turns, lattice_t
-  use mixprobit_sampler, only: sampler_t
+  use mixprobit_guided_normal, only: sampler_t
   implicit none (type, external)
   private
   public :: new_coarse, coarse_forward, coarse_backward

@@ -1,4 +1,4 @@
-!> Sequential conditioning on a lattice, with the derivative of the estimate itself. See sampler.f90.
+!> Sequential conditioning on a lattice, with the derivative of the estimate itself. See guided_normal.f90.
 module mixprobit_conditioning
   use mixprobit_box, only: box_gradient_t
   use mixprobit_coarse_conditioning, only: coarse_backward, coarse_forward, coarse_t, new_coarse
@@ -8,7 +8,7 @@ module mixprobit_conditioning
   use mixprobit_linalg, only: add_columns, add_dots, line_start
   use mixprobit_normal, only: draw_below, draw_between, exponentials, logarithms
   use mixprobit_request, only: estimate_t, replicate_error
-  use mixprobit_sampler, only: pull_back, sampler_t
+  use mixprobit_guided_normal, only: pull_back, sampler_t
   implicit none (type, external)
   private
   public :: sample

@@ -1,16 +1,24 @@
 core = files(
-  'batch.f90', 'box.f90', 'box_sampling.f90', 'branch.f90', 'cdf_route.f90', 'chi_square.f90', 'choices.f90',
-  'cluster.f90', 'coarse.f90', 'coarse_conditioning.f90', 'shared_noise.f90', 'sampler.f90', 'conditioning.f90', 'constants.f90', 'elementwise.f90', 'genz.f90', 'guides.f90', 'hybrid.f90',
-  'integrand.f90', 'interrupt.f90', 'laplace.f90', 'lattice.f90', 'linalg.f90', 'low_dimension.f90', 'nested.f90',
-  'normal.f90', 'panels.f90', 'propagation.f90', 'quadrature.f90', 'random.f90', 'ranrth.f90', 'records.f90',
-  'rectangle.f90', 'request.f90', 'rows.f90', 'samplers.f90', 'shard.f90', 'sites.f90', 'sobol.f90', 'sparse.f90',
-  'spherical.f90', 'tree.f90', 'weighted_route.f90',
+  # Numerics
+  'chi_square.f90', 'coarse.f90', 'constants.f90', 'elementwise.f90', 'interrupt.f90', 'lattice.f90', 'linalg.f90',
+  'normal.f90', 'panels.f90', 'random.f90', 'request.f90', 'sobol.f90', 'spherical.f90',
+  # Rectangles
+  'box.f90', 'box_sampling.f90', 'coarse_conditioning.f90', 'conditioning.f90', 'guides.f90', 'low_dimension.f90',
+  'rectangle.f90', 'guided_normal.f90',
+  # Clusters
+  'cdf_route.f90', 'choices.f90', 'cluster.f90', 'hybrid.f90', 'integrand.f90', 'laplace.f90', 'propagation.f90',
+  'quadrature.f90', 'rows.f90', 'samplers.f90', 'shared_noise.f90', 'sites.f90', 'weighted_route.f90',
+  # Nested and sparse clusters
+  'branch.f90', 'nested.f90', 'sparse.f90', 'tree.f90',
+  # Entry points
+  'batch.f90', 'genz.f90', 'ranrth.f90', 'records.f90', 'shard.f90',
 )
 
 # No -ffast-math: limits may be infinite. -frecursive keeps local arrays out of static storage, for threads.
 flags = [
   '-fopenmp-simd', '-fno-trapping-math', '-fno-math-errno', '-fwrapv', '-frecursive', '-finline-limit=2000',
   '-fno-semantic-interposition', '-ffree-line-length-none', '-finline-matmul-limit=100000',
+  '-Wno-unused-dummy-argument',  # RANRTH's work array
   '-Wno-uninitialized', '-Wno-maybe-uninitialized',  # gfortran raises these for every allocatable array
 ]
 variants = {'baseline': []}

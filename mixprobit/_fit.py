@@ -39,7 +39,14 @@ class Model:
     """
 
     def __init__(
-        self, formula: str, data: Any, family: str = "binomial", *, known_cov: Any = None, weights: Any = None, **options: Any
+        self,
+        formula: str,
+        data: Any,
+        family: str = "binomial",
+        *,
+        known_cov: Any = None,
+        weights: Any = None,
+        **options: Any,
     ) -> None:
         self._settings = Settings().changed(**{key: options.pop(key) for key in vars(Settings()) if key in options})
         options = {key: value for key, value in options.items() if value is not None}

@@ -200,7 +200,15 @@ def mvnun_weighted(
 
 
 def _mixture(
-    lower: Any, upper: Any, means: Any, weights: Array | None, covar: Any, maxpts: Any, abseps: Any, releps: Any, rng: Any
+    lower: Any,
+    upper: Any,
+    means: Any,
+    weights: Array | None,
+    covar: Any,
+    maxpts: Any,
+    abseps: Any,
+    releps: Any,
+    rng: Any,
 ) -> tuple[float, int]:
     lower = _vector("lower", lower, infinite=True)
     d = len(lower)

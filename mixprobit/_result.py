@@ -222,7 +222,9 @@ class Result:
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
         """Test that terms or parameters are zero, an equation such as "`a` = `b`", or ``hypothesis @ params = value``."""
-        return inference.wald_test(self._fitted, hypothesis, value, self.params.to_numpy(), self.cov_params().to_numpy())
+        return inference.wald_test(
+            self._fitted, hypothesis, value, self.params.to_numpy(), self.cov_params().to_numpy()
+        )
 
     def lr_test(self, other: "Result") -> HypothesisTest:
         """Compare two nested fits of the same rows, allowing for variances that are zero under the smaller."""
@@ -240,7 +242,9 @@ class Result:
         sampling_weights : bool
             Read the fit's weights as inverse probabilities of sampling, not as frequencies.
         """
-        return Result(self.model, inference.robust(self._fitted, groups, _checks.flag("sampling_weights", sampling_weights)))
+        return Result(
+            self.model, inference.robust(self._fitted, groups, _checks.flag("sampling_weights", sampling_weights))
+        )
 
     def laplace_check(self, *, curvature: str = "observed") -> pd.DataFrame:
         """The estimates beside those of a Laplace fit, with the difference in standard errors."""

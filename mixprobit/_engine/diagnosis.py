@@ -17,10 +17,14 @@ def separating_columns(problem: Problem, working: Array) -> list[str]:
     at = parameters.transform @ working[: parameters.linear]
     sides = [(rows.by_upper, rows.upper, 1.0)] + ([] if rows.by_lower is None else [(rows.by_lower, rows.lower, -1.0)])
     used = [np.isfinite(limit) & ~rows.condition for _, limit, _ in sides]
-    margins = np.concatenate([s * (np.einsum("np,p->n", by, at) + c)[u] for (by, c, s), u in zip(sides, used, strict=True)])
+    margins = np.concatenate(
+        [s * (np.einsum("np,p->n", by, at) + c)[u] for (by, c, s), u in zip(sides, used, strict=True)]
+    )
     if not parameters.fixed.stop or margins.max() < 3.3:  # separation drives some row's probability to one
         return []
-    gains = np.vstack([s * np.einsum("np,pq->nq", by[u], parameters.transform) for (by, _, s), u in zip(sides, used, strict=True)])
+    gains = np.vstack(
+        [s * np.einsum("np,pq->nq", by[u], parameters.transform) for (by, _, s), u in zip(sides, used, strict=True)]
+    )
     # Rows that are far from certain cannot gain, and they usually leave no direction at all.
     doubtful = gains[margins < 2]
     values, vectors = np.linalg.eigh(np.einsum("np,nq->pq", doubtful, doubtful))
@@ -68,7 +72,11 @@ def boundary_warnings(problem: Problem, optimum: Optimum) -> tuple[list[str], li
     for term, slots in zip(spec.terms, spec.slots, strict=True):
         own = (parameters.free[0] >= slots.start) & (parameters.free[0] < slots.stop)
         if optimum.held[parameters.diagonal[slots]].any() and not optimum.working[parameters.diagonal[slots]].all():
-            what = "variance is zero" if len(term.columns) == 1 else "covariance has a zero variance or a correlation of ±1"
+            what = (
+                "variance is zero"
+                if len(term.columns) == 1
+                else "covariance has a zero variance or a correlation of ±1"
+            )
             singular.append(f"singular fit: for {term.name!r}, the {what}")
         if (np.abs(entries[own]) >= 0.999 * parameters.upper[-1]).any():
             unbounded.append(

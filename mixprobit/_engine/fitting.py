@@ -53,7 +53,9 @@ class Fitter:
         steps = max(self.maxiter - self.evaluations + self._hessian_evaluations, 0)
         return maximise(objective, point, self.bounds, enough=enough, steps=min(steps, 200), leash=leash)
 
-    def _on_rough_plan(self, x: Array, information: Array, errors: tuple[float, float] = _FINE) -> tuple[Objective, Point]:
+    def _on_rough_plan(
+        self, x: Array, information: Array, errors: tuple[float, float] = _FINE
+    ) -> tuple[Objective, Point]:
         objective = self.objective(self.likelihood.plan(x, *errors, rough=True))
         point = Point(x, objective(x), information)
         if not np.isfinite(point.found.value):
@@ -152,7 +154,9 @@ class Fitter:
         flip = signs * signs[:, None]
         point, information = point._replace(x=point.x * signs, information=point.information * flip), information * flip
         # A rule's errors add over the clusters, while a standard error grows only as their square root.
-        errors = min(likelihood.tol / DEFAULT_TOL, 1) * np.array([_FINE[0], min(_FINE[1], 5e-3 / likelihood.distinct**0.5)])
+        errors = min(likelihood.tol / DEFAULT_TOL, 1) * np.array(
+            [_FINE[0], min(_FINE[1], 5e-3 / likelihood.distinct**0.5)]
+        )
         for _ in range(6):
             known = point
             if likelihood.has_large or (point.found.work < _CHEAP and not point.found.variance):
@@ -164,7 +168,9 @@ class Fitter:
             if self._distance(point.x - known.x, point) > (1.0 if likelihood.has_large else _STALE):
                 # A large cluster's rough plan lacks the correction, which here has proved to matter.
                 exact = self.objective(plan), point
-                information = self._information(*(exact if likelihood.has_large else self._on_rough_plan(point.x, point.information)))
+                information = self._information(
+                    *(exact if likelihood.has_large else self._on_rough_plan(point.x, point.information))
+                )
                 if np.isfinite(information).all():
                     point = point._replace(information=made_definite(information))
             if point.settled or point.x is known.x:
@@ -190,7 +196,9 @@ class Fitter:
                        likelihood.within_tolerance(found), seed_error, self.evaluations)  # fmt: skip
 
 
-def maximum_likelihood(likelihood: Likelihood, start: Array | None, maxiter: int, tick: Callable[[], object]) -> Optimum:
+def maximum_likelihood(
+    likelihood: Likelihood, start: Array | None, maxiter: int, tick: Callable[[], object]
+) -> Optimum:
     parameters = likelihood.problem.parameters
     x = parameters.start if start is None else np.clip(start, parameters.lower, parameters.upper)
     try:

@@ -54,13 +54,17 @@ class LargeCluster(Piece):
                 f"{MAX_CORE:,}. method='auto' takes any number that are nested, or that are in that one term."
             )
 
-    def _approximate(self, working: Array, options: _native.Options, sites: Array | None) -> tuple[Approximation, Array]:
+    def _approximate(
+        self, working: Array, options: _native.Options, sites: Array | None
+    ) -> tuple[Approximation, Array]:
         rows = self.rows(working)
         if not (rows[0] <= rows[1]).all():
             raise FloatingPointError
         values = self._coefficient * rows[3 + self._core_slot, self._row]
         leaf_load = self._leaf_coefficient * (rows[3 + self._slot] if self._slot >= 0 else 1)
-        a = Loadings(self._leaf, leaf_load[self._order], sparse.csr_array((values, self._column, self._pointers), self._shape))
+        a = Loadings(
+            self._leaf, leaf_load[self._order], sparse.csr_array((values, self._column, self._pointers), self._shape)
+        )
         limits = np.ascontiguousarray(rows[:3, self._order])
         if _native.METHODS[options.method] == "laplace":
             return laplace(a, limits, sites, options.expected), limits
@@ -109,7 +113,9 @@ class LargeCluster(Piece):
         fit, limits = self._approximate(working, options, plan.sites)
         if plan.accuracy.rough:
             plan.sites = fit.sites
-        name = "closed form" if self._is_gaussian else "laplace" if _native.METHODS[options.method] == "laplace" else "ep"
+        name = (
+            "closed form" if self._is_gaussian else "laplace" if _native.METHODS[options.method] == "laplace" else "ep"
+        )
         result = Evaluation(fit.value, gradient=self._score(fit) if gradient else 0.0, methods=Counter({name: 1}))
         if not plan.blocks:
             return result
@@ -143,7 +149,9 @@ class LargeCluster(Piece):
         fit, limits = self._approximate(working, plan.accuracy.options, plan.sites)
         sampler = Sampler(fit, limits, self.seed(plan.accuracy.options))
         n, q = len(self._leaf), len(self.z)
-        picks = sparse.csr_array((self._coefficient, (self._row * q + self._core_slot, self._column)), (n * q, self._shape[1]))
+        picks = sparse.csr_array(
+            (self._coefficient, (self._row * q + self._core_slot, self._column)), (n * q, self._shape[1])
+        )
         leaf, scale = self._leaf[self._back], self._leaf_coefficient[:, None]
         mean, square, total, top = np.zeros((n, q)), np.zeros((n, q, q)), 0.0, -np.inf
         for index in range(int(np.clip(4e6 / (n * q), 32, 256))):

@@ -87,7 +87,9 @@ class Likelihood:
         self._executor: Local | Distributed = Local(self.pieces, self.workers)
         self.distinct = len(self._clusters)
         self.tol = settings.tol or DEFAULT_TOL
-        self._allowance = 1.0 if settings.tol else max(1.0, min(self.distinct / _MANY_CLUSTERS, (self.distinct / 250) ** 0.5))
+        self._allowance = (
+            1.0 if settings.tol else max(1.0, min(self.distinct / _MANY_CLUSTERS, (self.distinct / 250) ** 0.5))
+        )
         self._anchored: dict[tuple[bytes, int], Any] = {}
 
     def on(self, client: Any) -> "Likelihood":
@@ -100,7 +102,9 @@ class Likelihood:
         """Fix the methods and their sizes, so that each cluster has about these errors."""
         return self._executor.plan(working, Accuracy(self.options, 0.0, 0.0, (sampled, rule), rough, self.workers))
 
-    def evaluate(self, plan: Any, working: Array, *, gradient: bool = True, verify: bool = False, seed: int = 0) -> Evaluation:
+    def evaluate(
+        self, plan: Any, working: Array, *, gradient: bool = True, verify: bool = False, seed: int = 0
+    ) -> Evaluation:
         """The value is NaN where the parameters are impossible."""
         problem, parameters = self.problem, self.problem.parameters
         slopes = np.einsum("np,p->n", problem.rows.slope, parameters.unit_scale(working)[1])
@@ -109,7 +113,9 @@ class Likelihood:
         total = Evaluation(problem.constant + float(np.sum(problem.slope_weights * np.log(slopes))))
         if gradient:
             by_own = np.einsum("np,n->p", problem.rows.slope, problem.slope_weights / slopes)
-            total.gradient = np.pad(by_own @ parameters.transform[parameters.own], (0, len(working) - parameters.linear))
+            total.gradient = np.pad(
+                by_own @ parameters.transform[parameters.own], (0, len(working) - parameters.linear)
+            )
         return sum(self._executor.run("evaluate", plan, working, gradient, verify, seed), total)
 
     def settle(self, working: Array, *, gradient: bool = False) -> tuple[Any, Evaluation]:
@@ -159,7 +165,10 @@ class Likelihood:
         return scores
 
     def plan_moments(self, working: Array) -> Any:
-        return self.plan(working, *((3e-3, 3e-3) if self.has_large else (2e-4, 1e-6) if self.problem.rows.block == 1 else (2e-3, 2e-4)))
+        return self.plan(
+            working,
+            *((3e-3, 3e-3) if self.has_large else (2e-4, 1e-6) if self.problem.rows.block == 1 else (2e-3, 2e-4)),
+        )
 
     def moments(self, plan: Any, working: Array) -> tuple[Array, Array]:
         """For each observation, the conditional mean and covariance of its effects, in units of the noise."""

@@ -52,7 +52,9 @@ def _search(objective: Objective, point: Point, step: Array, bounds: Bounds, sla
         found = objective(trial)
         slope = float(found.gradient @ step) if _usable(found) else np.nan
         gain = found.value - here.value
-        accepted = np.isfinite(slope) and (gain > 1e-4 * length * rise + slack or (gain > -slack and slope > -0.9 * rise))
+        accepted = np.isfinite(slope) and (
+            gain > 1e-4 * length * rise + slack or (gain > -slack and slope > -0.9 * rise)
+        )
         if best and not (accepted and found.value > best.found.value - slack):
             break
         if accepted:

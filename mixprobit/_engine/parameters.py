@@ -45,7 +45,9 @@ class Parameters:
         self.upper[self.linear :] = np.inf if rows.observed.any() or self.scaled else LARGEST_DEVIATION
         self.lower = np.where(self.positive, _SMALLEST_STEP, -self.upper)
         if len(set(self.names)) < len(self.names):
-            self.names = [f"{n} (own)" if i >= self.fixed.stop and n in spec.names else n for i, n in enumerate(self.names)]
+            self.names = [
+                f"{n} (own)" if i >= self.fixed.stop and n in spec.names else n for i, n in enumerate(self.names)
+            ]
 
     def _whiten_linear(self, spec: Specification, rows: LinearRows) -> tuple[Array, Array]:
         """Steps that must stay positive are only scaled; the other columns are orthonormalised and taken out of them."""
@@ -64,7 +66,9 @@ class Parameters:
         r /= np.sqrt(len(design))
         steps = own.start[own.start > 0]
         scale = np.hypot.reduce(r[free:, free:], axis=0, initial=0.0)
-        if own.combine is None and len(steps):  # the response has units, so start with residuals of about the noise's size
+        if own.combine is None and len(
+            steps
+        ):  # the response has units, so start with residuals of about the noise's size
             steps = 1.3 * steps / np.hypot.reduce(r[free:, free:] @ steps)
         r[free:, free:] = np.diag(scale)
         inverse = solve_triangular(r, np.eye(len(r))) if len(r) else r

@@ -33,7 +33,9 @@ class Shard(Piece):
         room = _native.MAX_CDF_DIMENSION if self.every_order else np.minimum(8 * np.diff(self.starts) + 32, 2500)
         orders = np.append(0, np.cumsum(np.where(self._trials <= room, self._trials, 0)))
         columns = [self.starts, np.searchsorted(self.entries[:, 0], self.starts), orders]
-        self._layout = np.column_stack([*columns, np.append(self.effects, 0), np.append(self.routes, 0)]).astype(np.intc)
+        self._layout = np.column_stack([*columns, np.append(self.effects, 0), np.append(self.routes, 0)]).astype(
+            np.intc
+        )
 
     def _run(self, plan: Plan, options: _native.Options, working: Array, extra: int = 0) -> tuple[Array, Array]:
         rows = self.rows(working)

@@ -97,7 +97,9 @@ def row_derivatives(limits: Array, x: Array) -> tuple[float, Array, Array, Array
     return total[0], terms[:, 0], terms[:, 1], terms[:, 2]
 
 
-def _by_loadings(a: Loadings, pairs: list[tuple[Array, Effects]], precision: Array, spread: tuple[Array, ...]) -> list[Array]:
+def _by_loadings(
+    a: Loadings, pairs: list[tuple[Array, Effects]], precision: Array, spread: tuple[Array, ...]
+) -> list[Array]:
     """Each pair adds a row's factor times an effect; the covariances enter through the rows' precisions."""
     row = np.repeat(np.arange(len(a.leaf)), np.diff(a.core.indptr))
     by_leaf = sum(factor * effects.leaf[a.leaf] for factor, effects in pairs) - precision * spread[1]
@@ -164,4 +166,6 @@ def laplace(a: Loadings, limits: Array, sites: Array | None, expected: bool) -> 
     by_leaf, by_core = _by_loadings(a, [(by_x, mode), (slope, pull)], gaussian.precision, spread)
     value = total - mode.square / 2 - gaussian.log_root_determinant
     sites = np.array([-curvature, slope - curvature * x])
-    return Approximation(value, by_lower, -by_x - by_lower, by_leaf, by_core, gaussian, mode, spread[0], sites, moved < 1e-5)
+    return Approximation(
+        value, by_lower, -by_x - by_lower, by_leaf, by_core, gaussian, mode, spread[0], sites, moved < 1e-5
+    )

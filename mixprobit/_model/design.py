@@ -96,5 +96,7 @@ class Matrix:
             if not re.search(rf"(?<![\w.]){re.escape(name)}\(", self.source):
                 return unknown_column(name, self._all_columns)
         if isinstance(cause, Warning):
-            return InputError(f"data has a level that the fit did not see, in {self.source.removeprefix('1 + ')}: {message}")
+            return InputError(
+                f"data has a level that the fit did not see, in {self.source.removeprefix('1 + ')}: {message}"
+            )
         return InputError(f"formula: cannot build {self.source.removeprefix('1 + ')}: {message}")

@@ -78,7 +78,9 @@ def _parents(labels: pd.Index, fathers: pd.Series, mothers: pd.Series) -> tuple[
         new = everyone.get_indexer(named) < 0
         founders = named[new & ~named.isin(_UNKNOWN)]
         if len(founders) and (founders.dtype.kind in "iuf") != (labels.dtype.kind in "iuf"):
-            raise InputError(f"{name} holds {founders.tolist()[0]!r} but ids holds {labels.tolist()[0]!r}: use one type")
+            raise InputError(
+                f"{name} holds {founders.tolist()[0]!r} but ids holds {labels.tolist()[0]!r}: use one type"
+            )
         if len(founders):
             everyone = everyone.append(founders)
         found.append(np.append(everyone.get_indexer(named), -1)[codes])

@@ -114,7 +114,9 @@ class Specification:
         informative = x if x.ndim == 2 else (x[:, 1:] - x[:, :1]).reshape(len(x) * (x.shape[1] - 1), -1)
         self._kept = independent_columns(informative)[0]
         if lost := [repr(name) for j, name in enumerate(names) if j not in self._kept]:
-            self.warnings.append(f"dropped the fixed columns {', '.join(lost)}: constant, or collinear with earlier ones")
+            self.warnings.append(
+                f"dropped the fixed columns {', '.join(lost)}: constant, or collinear with earlier ones"
+            )
         self._kept = [j for j in self._kept if family.has_intercept or names[j] != "Intercept"]
         self.names = [names[j] for j in self._kept]
         #: The fixed columns of each term of the formula.
@@ -156,7 +158,9 @@ class Specification:
                 columns[name] = pd.Series(pd.Categorical.from_codes(codes, self.levels[name]))
             else:
                 column = frame[name].reset_index(drop=True)
-                columns[name] = plain(column if column.dtype.kind in "biumM" else pd.Series(expressions.numbers(column)))
+                columns[name] = plain(
+                    column if column.dtype.kind in "biumM" else pd.Series(expressions.numbers(column))
+                )
         long = self.family.lengthen(pd.DataFrame(columns, pd.RangeIndex(len(frame))))
         return self._assemble(long, self._fixed.rebuild(long), [matrix.rebuild(long) for matrix in self._random])
 

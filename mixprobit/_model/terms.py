@@ -56,7 +56,9 @@ def build_terms(
     sources: tuple[RandomTerm, ...], columns: list[list[str]], frame: pd.DataFrame, known_cov: Any
 ) -> list[Term]:
     if known_cov is not None and not isinstance(known_cov, Mapping):
-        raise InputError(f"known_cov must be a dict from a grouping's name to its matrix, not {type(known_cov).__name__}")
+        raise InputError(
+            f"known_cov must be a dict from a grouping's name to its matrix, not {type(known_cov).__name__}"
+        )
     known = dict(known_cov or {})
     if strays := set(known) - {source.grouping for source in sources}:
         raise InputError(f"known_cov names {strays.pop()!r}, which is not the grouping of a random term")

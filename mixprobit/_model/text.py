@@ -50,5 +50,7 @@ def label_warnings(column: pd.Series) -> list[str]:
             f"{' and '.join(map(repr, sorted(clashes[0])[:3]))}; they are treated as different levels"
         )
     if markers := [alike[marker][0] for marker in sorted(_MISSING - {"-", "--"}) if marker in alike]:
-        found.append(f"column {column.name!r} has the label {markers[0]!r}, which is treated as a level, not as missing")
+        found.append(
+            f"column {column.name!r} has the label {markers[0]!r}, which is treated as a level, not as missing"
+        )
     return found

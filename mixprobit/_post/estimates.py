@@ -45,6 +45,8 @@ def tidy(fitted: Fitted, alpha: float) -> pd.DataFrame:
     if fitted.singular:
         error[(kinds == "cor") & (np.abs(estimate) > 1 - 1e-9)] = np.nan
     table = wald_table(estimate, error, kinds, alpha)
-    table.insert(0, "kind", np.where(kinds == "own", "cutpoint" if fitted.spec.family.name == "ordinal" else "spline", kinds))
+    table.insert(
+        0, "kind", np.where(kinds == "own", "cutpoint" if fitted.spec.family.name == "ordinal" else "spline", kinds)
+    )
     table.index = pd.Index([quantity.name for quantity in fitted.quantities], name="term")
     return table

@@ -58,7 +58,9 @@ class Fitted:
                 "and get no standard error"
             )
         if not optimum.converged:
-            messages.append("the optimiser did not converge; try a larger maxiter, other starting values or a simpler model")
+            messages.append(
+                "the optimiser did not converge; try a larger maxiter, other starting values or a simpler model"
+            )
         messages += self.spec.family.doubts(parameters.unit_scale(self.working)[1], self.spec.design.x)
         self.warnings: list[tuple[str, type[Warning]]] = [(message, MixprobitWarning) for message in messages]
         if not optimum.within_tolerance:

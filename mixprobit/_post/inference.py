@@ -74,7 +74,9 @@ def lr_test(one: Fitted, other: Fitted) -> HypothesisTest:
     df = len(large.working) - len(small.working)
     if small.spec.family.name != large.spec.family.name or not df:
         raise InputError("other must be a fit of the same family with a different number of parameters")
-    if small.spec.formula.response != large.spec.formula.response or not np.isclose(small.problem.trials, large.problem.trials):
+    if small.spec.formula.response != large.spec.formula.response or not np.isclose(
+        small.problem.trials, large.problem.trials
+    ):
         raise InputError(
             f"other was fitted to different responses or rows: {len(other.spec.frame)} against {len(one.spec.frame)}. "
             "Drop the rows with missing values before fitting both."
@@ -115,7 +117,10 @@ def robust(fitted: Fitted, groups: Any, sampling_weights: bool) -> Fitted:
         totals = scores.mul(problem.weights, axis=0).groupby(codes).sum().to_numpy()
         copies = np.ones(len(totals))
     else:
-        totals, copies = scores.groupby(codes).sum().to_numpy(), pd.Series(problem.weights).groupby(codes).first().to_numpy()
+        totals, copies = (
+            scores.groupby(codes).sum().to_numpy(),
+            pd.Series(problem.weights).groupby(codes).first().to_numpy(),
+        )
     copies = copies * totals.any(axis=1)
     count = copies.sum()
     if count <= max(len(fitted.working), 1):

@@ -39,13 +39,17 @@ def _contrasts(fitted: Fitted, frame: pd.DataFrame, name: str, sampled: bool) ->
     yield "slope", high, low, (high - low)[:, None]
 
 
-def marginal_effects(fitted: Fitted, variables: Any, data: Any, kind: str, effects: str, at: Any, alpha: float) -> pd.DataFrame:
+def marginal_effects(
+    fitted: Fitted, variables: Any, data: Any, kind: str, effects: str, at: Any, alpha: float
+) -> pd.DataFrame:
     spec = fitted.spec
     frame, _, _ = complete_rows(fitted, data, effects == "group")
     weights = fitted.problem.weights if data is None else np.ones(len(frame))
     if variables is None:
         in_terms = " + ".join([spec.formula.fixed, *(term.effects for term in spec.formula.random)])
-        only_offsets = set(mentioned(" ".join(spec.formula.offsets), spec.covariates)) - set(mentioned(in_terms, spec.covariates))
+        only_offsets = set(mentioned(" ".join(spec.formula.offsets), spec.covariates)) - set(
+            mentioned(in_terms, spec.covariates)
+        )
         variables = [name for name in spec.covariates if name not in only_offsets]
     variables = [variables] if isinstance(variables, str) else list(variables)
     if strays := [name for name in variables if name not in spec.covariates]:

@@ -83,7 +83,9 @@ def likelihood_profile(fitted: Fitted, name: str, alpha: float, ax: Any) -> Any:
 
 def _typical_rows(fitted: Fitted, grid: dict[str, Any]) -> pd.DataFrame:
     """Every combination in the grid, with other covariates at their median or their commonest level."""
-    rows = pd.MultiIndex.from_product(grid.values(), names=grid).to_frame(index=False) if grid else pd.DataFrame(index=[0])
+    rows = (
+        pd.MultiIndex.from_product(grid.values(), names=grid).to_frame(index=False) if grid else pd.DataFrame(index=[0])
+    )
     for name, column in fitted.spec.frame.items():
         if name not in grid and name not in set(fitted.spec.formula.factors) - set(fitted.spec.covariates):
             rows[name] = column.mode().iloc[0] if is_discrete(fitted, name) else column.median()
@@ -99,7 +101,9 @@ def _settings(fitted: Fitted, name: str, few: bool) -> Any:
     return column.quantile([0.1, 0.5, 0.9]).unique() if few else np.linspace(column.min(), column.max(), 100)
 
 
-def predictions(fitted: Fitted, variable: str | None, by: str | None, kind: str, effect: str, alpha: float, ax: Any) -> Any:
+def predictions(
+    fitted: Fitted, variable: str | None, by: str | None, kind: str, effect: str, alpha: float, ax: Any
+) -> Any:
     over_time = fitted.spec.family.name == "survival" and kind in ("response", "survival", "hazard")
     if variable is None and not over_time:
         raise InputError(f"variable must name one of the covariates {fitted.spec.covariates}")

@@ -32,7 +32,9 @@ class Prediction(NamedTuple):
 class Predictions:
     """Predictions for complete rows, as a function of the working parameters."""
 
-    def __init__(self, fitted: Fitted, frame: pd.DataFrame, kind: str, effects: str, at: Any, unseen: str = "error") -> None:
+    def __init__(
+        self, fitted: Fitted, frame: pd.DataFrame, kind: str, effects: str, at: Any, unseen: str = "error"
+    ) -> None:
         family = fitted.spec.family
         kind = _checks.choice("kind", kind, ("response", "linear", *family.kinds))
         self.kind = next(iter(family.kinds)) if kind == "response" else kind
@@ -45,7 +47,10 @@ class Predictions:
                 raise LimitError(f"{len(frame):,} rows at {len(at):,} points is past the limit of {_MAX_CELLS:,}")
         self.design: Design = fitted.spec.design if frame is fitted.spec.frame else fitted.spec.design_for(frame)
         if self.kind == "linear":
-            self._outcomes, self.labels = self._linear, getattr(family, "levels", None) if self.design.x.ndim == 3 else None
+            self._outcomes, self.labels = (
+                self._linear,
+                getattr(family, "levels", None) if self.design.x.ndim == 3 else None,
+            )
         else:
             self._outcomes, self.labels = family.predictor(self.kind, self.design.x, Table(frame), at)
         self._levels = self._find_groups(frame, unseen) if effects == "group" else []
@@ -111,7 +116,9 @@ class Predictions:
         values, vectors = np.linalg.eigh(doubt)
         axes = 1e-4 * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
         moves = np.einsum("n...q,nqa->an...", self.design.z, axes)
-        slopes = [(self._outcomes(own, mean + m, variance) - self._outcomes(own, mean - m, variance)) / 2e-4 for m in moves]
+        slopes = [
+            (self._outcomes(own, mean + m, variance) - self._outcomes(own, mean - m, variance)) / 2e-4 for m in moves
+        ]
         return np.asarray(np.sum(np.square(slopes), axis=0))
 
 
@@ -122,7 +129,10 @@ def delta_variance(fitted: Fitted, function: Callable[[Array], Array]) -> Array 
     for value, axis in zip(values, vectors.T, strict=True):
         if value > 1e-14 * values[-1]:
             step = min(0.02 * np.sqrt(value), 1e-3)
-            total += value * ((function(fitted.working + step * axis) - function(fitted.working - step * axis)) / (2 * step)) ** 2
+            total += (
+                value
+                * ((function(fitted.working + step * axis) - function(fitted.working - step * axis)) / (2 * step)) ** 2
+            )
     return total if not fitted.flat.size or fitted.covariance.any() else np.nan
 
 
@@ -137,7 +147,11 @@ def complete_rows(fitted: Fitted, data: Any, groups: bool) -> tuple[pd.DataFrame
     complete = ~frame[spec.covariates].isna().any(axis=1).to_numpy(bool)
     if not complete.any():
         raise InputError("data has no row with all of the model's covariates")
-    return frame[complete].reset_index(drop=True), complete, pd.RangeIndex(len(table)) if table.index is None else table.index
+    return (
+        frame[complete].reset_index(drop=True),
+        complete,
+        pd.RangeIndex(len(table)) if table.index is None else table.index,
+    )
 
 
 def predict(fitted: Fitted, data: Any, kind: str, effects: str, at: Any, unseen: str, se: bool, alpha: float) -> Any:

@@ -66,7 +66,9 @@ class _Walk:
             room = abs(edge - value)
             last = stride >= room
             try:
-                x, deviance = self.pull(x, edge if last else value + direction * stride, min(stride, room) / (20 if last else 5))
+                x, deviance = self.pull(
+                    x, edge if last else value + direction * stride, min(stride, room) / (20 if last else 5)
+                )
             except FloatingPointError:
                 break
             moved = direction * (float(self.quantity(x)[0]) - value)

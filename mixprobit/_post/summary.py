@@ -103,7 +103,9 @@ class Summary:
     def as_html(self) -> str:
         def row(cells: list[str] | tuple[str, ...], tag: str, align: str = "right") -> str:
             sides = ["left"] + [align] * len(cells)
-            parts = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=False))
+            parts = (
+                f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=False)
+            )
             return f"<tr>{''.join(parts)}</tr>"
 
         parts = [f"<h4>{html.escape(self._title)}</h4>"]

@@ -113,7 +113,9 @@ def salamander(*, download: bool = True) -> pd.DataFrame:
                 "put salam.csv in a folder and name that in MIXPROBIT_DATA"
             ) from cause
         except ValueError as cause:
-            raise InputError(f"the download of {_SALAMANDER_URL} does not have the expected SHA-256 checksum") from cause
+            raise InputError(
+                f"the download of {_SALAMANDER_URL} does not have the expected SHA-256 checksum"
+            ) from cause
     if not path.is_file():
         raise FileNotFoundError(f"there is no {path}; MIXPROBIT_DATA must name a folder that holds salam.csv")
     content = path.read_bytes()

@@ -52,7 +52,9 @@ class Survival(Family):
         self.settings["spline"] = self.spline
         self.varying: list[tuple[int, MonotoneSpline, Array]] = []  # a fixed column, its spline and that at the median
         self.notes.append(censoring.describe(self.early, self.late, "events"))
-        self.notes.append(f"Baseline: spline in log time with df = {self.spline.df}; positive effects mean earlier events")
+        self.notes.append(
+            f"Baseline: spline in log time with df = {self.spline.df}; positive effects mean earlier events"
+        )
 
     @staticmethod
     def _times(values: Values) -> tuple[Array, Array]:
@@ -63,7 +65,9 @@ class Survival(Family):
                 f"the event indicator {values['event'].name!r} must be 0, 1 or boolean, but holds "
                 f"{np.unique(event)[:5].tolist()}; write a comparison such as Surv(time, status == 2)"
             )
-        side = _checks.choice("Surv()'s type", values["type"].iloc[0] if "type" in values else "right", ("right", "left"))
+        side = _checks.choice(
+            "Surv()'s type", values["type"].iloc[0] if "type" in values else "right", ("right", "left")
+        )
         if not event.any():
             raise constant_response(values["time"], "censored")
         if side == "left":
@@ -135,7 +139,9 @@ class Survival(Family):
             z = np.where(times > 0, (basis @ own + mean[:, None]) / spread, -np.inf)
             if kind == "survival":
                 return np.asarray(ndtr(-z))
-            return np.asarray(np.exp(-(z**2) / 2 - log_ndtr(-z)) * (slope @ own) / (np.sqrt(2 * np.pi) * spread * times))
+            return np.asarray(
+                np.exp(-(z**2) / 2 - log_ndtr(-z)) * (slope @ own) / (np.sqrt(2 * np.pi) * spread * times)
+            )
 
         return predict, pd.Index(times, name="time")
 

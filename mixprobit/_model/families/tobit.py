@@ -31,7 +31,9 @@ class Tobit(Family):
         observed = self.lower == self.upper
         lower, upper = (np.where(np.isinf(bound), bound, 0) for bound in (self.lower, self.upper))
         bases = (np.where(np.isinf(bound), 0, bound)[:, None] for bound in (self.lower, self.upper))
-        return Rows(np.arange(len(x)), lower, upper, *bases, observed=observed, slope_basis=np.ones((observed.sum(), 1)))
+        return Rows(
+            np.arange(len(x)), lower, upper, *bases, observed=observed, slope_basis=np.ones((observed.sum(), 1))
+        )
 
     def predictor(self, kind: str, x: Array, table: Table, at: Array | None) -> tuple[Predictor, None]:
         left, right = censoring.new_limits(self, table)
@@ -39,7 +41,11 @@ class Tobit(Family):
         def predict(own: Array, mean: Array, variance: Array) -> Array:
             centre, spread = mean / own[0], np.sqrt(1 + variance) / own[0]
             low, high = (left - centre) / spread, (right - centre) / spread
-            value = centre + spread * (censoring.excess(low) - censoring.excess(-high)) if kind == "mean" else ndtr(high) - ndtr(low)
+            value = (
+                centre + spread * (censoring.excess(low) - censoring.excess(-high))
+                if kind == "mean"
+                else ndtr(high) - ndtr(low)
+            )
             return np.asarray(value[:, None])
 
         return predict, None

@@ -5,7 +5,7 @@
 !> kappa = 1/(1 - precision C_ii**2) and s**2 = kappa C_ii**2, and x_i is drawn from that between its
 !> limits. The weight gains the probability of the limits and the normaliser of the division.
 !> With no guide this is Genz's estimator, and with no precision it is Botev's.
-module mixprobit_sampler
+module mixprobit_guided_normal
   use mixprobit_box, only: box_gradient_t, box_t
   use mixprobit_constants, only: dp
   use mixprobit_linalg, only: add_columns, add_to_diagonal, cholesky, diagonal, divide_by_transposed, &
@@ -97,4 +97,4 @@ contains
     gradient%lower = d_limits(1, :) + share*gap
     gradient%upper = d_limits(2, :) + (1 - share)*gap
   end subroutine pull_back
-end module mixprobit_sampler
+end module mixprobit_guided_normal

@@ -1,0 +1,1 @@
+"""Recomputes published and reference results with mixprobit. Run `python -m validation --help`."""

@@ -1,0 +1,1 @@
+"""Each study has a function `run(context)` that yields its findings."""

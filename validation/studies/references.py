@@ -1,0 +1,97 @@
+"""Rectangles, clusters and fits whose values come from other programs and methods."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixprobit as mp
+
+from ..report import Check, Finding, Skip
+from ..sources import Context, Skipped, dataset, kinship
+
+
+def rectangles(context: Context) -> Iterator[Finding]:
+    for case in context.reference("rectangles.jsonl.gz"):
+        found = mp.mvn_probability(case["lower"], case["upper"], case["cov"], tol=1e-4)
+        yield Check(f"Rectangle: {case['name']}", case["log_value"], found.log_value, 1e-3)
+        if "supplied_log_value" in case:
+            yield f"The value first supplied for `{case['name']}`, {case['supplied_log_value']:.4f}, is wrong. Source: {case['source']}."
+
+
+def clusters(context: Context) -> Iterator[Finding]:
+    cases, prepared = context.clusters()
+    found = mp.integrate(prepared, tol=1e-3)
+    yield Check("Clusters that converged", len(cases), found.converged.sum())
+    for kind, misses in (cases.log_value - found.log_value).abs().groupby(cases.kind):
+        worst = misses.idxmax()
+        yield Check(f"Worst of {len(misses)} {kind} clusters", cases.log_value[worst], found.log_value[worst], 4e-3)
+
+
+def genz(context: Context) -> Iterator[Finding]:
+    """Both errors are 3.5 standard errors, so a few of some hundreds of calls may pass their sum by chance."""
+    stored, ratios = context.reference("genz.json.gz"), []
+    for call in stored["calls"]:
+        if call["function"] == "mvndst":
+            error, value, _ = mp.routines.mvndst(*call["args"], 50_000, 1e-6, 0)
+        else:
+            runs = [mp.routines.mvnun(*call["args"], 20_000, 1e-6, 0, rng=seed)[0] for seed in range(4)]
+            error, value = 3.5 * np.std(runs, ddof=1) / 2, np.mean(runs)
+        ratios.append(abs(value - call["value"]) / (error + call["error"] + 1e-13))
+    yield Check(
+        f"Share of {len(ratios)} calls within the errors of Genz's code",
+        0.97,
+        np.mean(np.array(ratios) <= 1),
+        side="at least",
+    )
+
+
+def fit_checks(case: dict[str, Any]) -> Iterator[Check]:
+    result = mp.fit(case["formula"], dataset(case["data"]), case["family"], **case["options"])
+    name = case["data"].removesuffix(".csv") + " censored" * ("Censored" in case["formula"])
+    params, errors = pd.Series(case["fe_params"]), pd.Series(case["bse_fe"])
+    covariances = [result.cov_re[key].to_numpy() / np.array(value) - 1 for key, value in case["cov_re"].items()]
+    yield Check(f"{name}: log-likelihood", case["llf"], result.llf, 0.03)
+    yield Check(f"{name}: llf_se", 0.01, result.llf_se, side="at most")
+    yield Check(
+        f"{name}: coefficients, in standard errors",
+        0,
+        ((result.fe_params - params) / errors).abs().max(skipna=False),
+        0.03,
+    )
+    yield Check(f"{name}: standard errors, relative", 0, (result.bse_fe / errors - 1).abs().max(skipna=False), 0.03)
+    yield Check(f"{name}: covariances, relative", 0, max(np.abs(miss).max() for miss in covariances), 0.03)
+    if "cutpoints" in case:
+        misses = (result.cutpoints - np.array(case["cutpoints"])) / result.bse.filter(like="|")
+        yield Check(f"{name}: cutpoints, in standard errors", 0, misses.abs().max(), 0.03)
+    if "scale" in case:
+        yield Check(f"{name}: scale", case["scale"], result.scale, 0.03 * result.bse["scale"])
+
+
+def other_fits(context: Context) -> Iterator[Check]:
+    others = context.reference("others.json")
+    case, data = others["families"], mp.datasets.families()
+    result = mp.fit(case["formula"], data, known_cov=kinship(data))
+    yield Check("families: log-likelihood", case["llf"], result.llf, 0.03)
+    for name, value in case["fe_params"].items():
+        yield Check(f"families: {name}", value, result.fe_params[name], 0.03 * result.bse_fe[name])
+    yield Check("families: variance", case["variance"], result.cov_re["id"].iloc[0, 0], 0.03 * case["variance"])
+    case = others["verbagg_laplace"]
+    result = mp.fit(case["formula"], mp.datasets.verbagg(), method="laplace")
+    yield Check("verbagg, Laplace: log-likelihood", case["llf"], result.llf, 0.001)
+    for name, value in case["deviations"].items():
+        yield Check(f"verbagg, Laplace: sd({name})", value, result.params[f"sd({name})"], 1e-4)
+
+
+def run(context: Context) -> Iterator[Finding]:
+    yield "Each value's method is in `validation/data`. Rectangles use `tol=1e-4`, and all else the defaults."
+    yield from rectangles(context)
+    yield from clusters(context)
+    yield from genz(context)
+    for case in context.reference("fits.json"):
+        try:
+            yield from fit_checks(case)
+        except Skipped as reason:
+            yield Skip(f"the fit to {case['data']}", str(reason))
+    yield from other_fits(context)
