@@ -108,10 +108,11 @@ contains
     end function safe_guide
 
     subroutine refine()
-      real(dp) :: tol, believed, wanted
+      real(dp) :: tol, believed, wanted, thinnest
       integer(i8) :: budget, spent, last
       logical :: pilot
       budget = point_budget(request, d*(2 + d/40.0_dp))
+      thinnest = minval(deviation/sqrt(diagonal(ordered%cov)), deviation > 0)
       spent = 0
       believed = 0
       plan%level = level_reaching(merge(56.0_dp, 104.0_dp, request%tol > 2e-4_dp), budget)
@@ -127,6 +128,8 @@ contains
         spent = spent + last
         ! Eight shifts can agree by luck, so the error is not believed to fall much faster than it should.
         estimate%error = max(estimate%error, believed, epsilon(tol)*max(1.0_dp, abs(estimate%log_value)))
+        ! A nearly dependent variable cuts a layer as thin as its deviation, which too few points can all miss.
+        if (thinnest < min(0.1_dp, 16.0_dp/last)) estimate%error = max(estimate%error, min(thinnest, 1.0_dp/last))
         tol = max(request%tol, exp(min(request%log_abs_tol - estimate%log_value, log(0.1_dp))))
         if (safe_guide() /= plan%guide .and. spent + last <= budget) then
           plan%guide = safe_guide()

@@ -44,7 +44,8 @@ contains
     integer, intent(inout) :: order(:)
     type(estimate_t), intent(out) :: estimate
     type(rows_gradient_t), intent(out) :: gradient
-    integer, parameter :: fine_inner = 12
+    integer, parameter :: first_rung = 10  ! of the inner rule, when there is no other integral
+    integer :: rung
     real(dp), allocatable :: x(:), curvature(:)
     real(dp) :: total(1)
     if (rows%k > 0 .and. rows%n > 0) then
@@ -54,17 +55,16 @@ contains
     plan%method = method_exact
     call zero_gradient(gradient, rows)
     allocate (x(rows%n), curvature(rows%n*rows%block), source=0.0_dp)
-    total = 0
-    call cluster_terms(rows, request%tables%rules(fine_inner), 1, x, total, gradient%upper, curvature, gradient%lower)
+    do rung = first_rung, request%tables%rungs
+      total = 0
+      call cluster_terms(rows, request%tables%rules(rung), 1, x, total, gradient%upper, curvature, gradient%lower)
+      estimate%rule_error = 4*epsilon(1.0_dp)*abs(total(1)) + merge(abs(total(1) - estimate%log_value), 0.0_dp, rows%block > 1)
+      estimate%log_value = total(1)
+      if (rows%block == 1 .or. (rung > first_rung .and. estimate%rule_error <= max(request%rule_tol, 1e-14_dp*rows%n))) exit
+    end do
     gradient%upper = -gradient%upper - gradient%lower
-    estimate%log_value = total(1)
-    estimate%rule_error = 4*epsilon(1.0_dp)*abs(total(1))
     estimate%points = 1
-    if (rows%block == 1) return
-    total = 0
-    call cluster_terms(rows, request%tables%rules(fine_inner - 1), 1, x, total)
-    estimate%rule_error = estimate%rule_error + abs(total(1) - estimate%log_value)
-    if (estimate%rule_error > request%rule_tol) estimate%status = status_budget_spent
+    if (estimate%rule_error > request%rule_tol .and. rows%block > 1) estimate%status = status_budget_spent
   end subroutine censored
 
   !> Given the observed rows, v = mean + inv(factor)' w for a standard normal w.

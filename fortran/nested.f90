@@ -45,7 +45,7 @@ contains
     plan%method = method_nested
     stopped = .false.
     call new_tree(tree, depth, rows%n, label)
-    call propagate_tree(tree, rows, 1e-3_dp)
+    call propagate_tree(tree, rows, merge(1e-9_dp, 1e-3_dp, request%fixed_rule))
     if (request%verify .or. .not. request%frozen) call choose_rungs()
     if (request%gradient .or. estimate%points == 0) estimate%log_value = log_integral(plan%nested(:depth), request%gradient)
     if (.not. abs(estimate%log_value) < infinity) estimate%status = status_failed

@@ -49,7 +49,7 @@ contains
       call propagate_rows(rows, merge(1e-6_dp, 0.05_dp, request%smooth), centre, estimate)
     else
       call find_mode(rows, request%tables%rules(merge(fine_inner, rough_inner, request%fixed_rule)), &
-                     merge(1e-12_dp, merge(1e-8_dp, 1e-2_dp, request%smooth), request%fixed_rule), centre)
+                     merge(1e-20_dp, merge(1e-8_dp, 1e-2_dp, request%smooth), request%fixed_rule), centre)
     end if
     if (interrupted()) return
     ! Eigenvectors jump where eigenvalues cross, so a smooth estimate keeps the triangular root.

@@ -35,7 +35,7 @@ class Model:
     >>> model.param_names
     ['Intercept', 'time', 'sd(patientID)']
     >>> print(round(model.loglike([-1, -0.2, 2]), 1))
-    -641.2
+    -640.7
     """
 
     def __init__(

@@ -126,7 +126,7 @@ def too_large(subject: str, method: int, rows: float, effects: int, nodes: int) 
         cause = f"quadrature would take {nodes or 3}**{effects} points, past its limit of 2e8 (fewer with many rows)"
     else:
         cause = f"it has {effects:,} random effects, and the limit is {MAX_SAMPLED_DIMENSION:,}"
-    works = ["'cdf'"] * (rows <= MAX_CDF_DIMENSION) + ["'rqmc'"] * (effects <= MAX_SAMPLED_DIMENSION)
+    works = ["'cdf'"] * bool(rows <= MAX_CDF_DIMENSION) + ["'rqmc'"] * bool(effects <= MAX_SAMPLED_DIMENSION)
     advice = " or ".join(["'auto'", *works]) if works else "'auto' in mixprobit.fit, which exploits a sparse design"
     return LimitError(f"{subject} is too large for method={name!r}: {cause}. Use method={advice}.")
 

@@ -158,7 +158,7 @@ def test_a_straight_transformation_is_tobit_and_a_spline_undoes_a_curve():
     assert straight.llf == pytest.approx(tobit.llf, abs=1e-6)
     assert_allclose(straight.predict(), tobit.predict(), atol=1e-4)
     curved = mp.fit("exp(latent / 2) ~ x + (1 | g)", data, "transformation", df=6)
-    assert curved.params["x"] == pytest.approx(straight.params["x"], abs=0.02)
+    assert curved.params["x"] == pytest.approx(straight.params["x"], abs=straight.bse["x"] / 2)
 
 
 @pytest.mark.parametrize(

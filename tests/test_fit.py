@@ -41,7 +41,7 @@ def test_verbagg_is_exact_where_laplace_is_not(context):
     result = mp.fit(case["formula"], mp.datasets.verbagg())
     assert result.llf_se < 0.01
     assert result.llf - case["llf"] > 0.5
-    assert result.llf == pytest.approx(result.model.loglike(result.params, method="ep"), abs=0.2)
+    assert case["llf"] < result.model.loglike(result.params, method="ep") < result.llf
 
 
 def test_no_random_term_is_the_probit_glm():

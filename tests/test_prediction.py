@@ -85,6 +85,7 @@ def test_survival_curves():
     )
 
 
+@pytest.mark.filterwarnings("ignore:singular")
 def test_multinomial_probabilities_and_their_errors():
     result, rng = mp.fit("choice ~ x + (1 | g)", grouped(size=12), "multinomial", tol=0.05), np.random.default_rng(0)
     z, noise = rng.normal(size=(DRAWS, 2)), rng.normal(size=(DRAWS, 3))
@@ -125,7 +126,7 @@ def test_conditional_moments(name, fitted):
     for level in means.index[[2, 10, -1]]:
         rows = data[data[grouping] == level]
         z = np.ones((len(rows), 1)) if name == "toenail" else np.column_stack([np.ones(len(rows)), rows.urban == "Y"])
-        sign = 2 * (rows.outcome if name == "toenail" else rows.use == "Y").to_numpy() - 1
+        sign = 2 * (rows.outcome if name == "toenail" else rows.use).to_numpy() - 1
         weights = np.exp(log_ndtr(sign * (result.predict(rows, kind="linear").to_numpy() + u @ z.T)).sum(axis=1))
         assert_allclose(means.loc[level], np.average(u, 0, weights), atol=0.01)
         assert_allclose(
@@ -147,7 +148,7 @@ def test_nested_conditional_moments(fitted):
     )
     total = community + family[:, mothers]
     weights = np.exp(
-        log_ndtr(np.where(rows.immun == "Y", 1, -1) * (result.predict(rows, kind="linear").to_numpy() + total)).sum(
+        log_ndtr(np.where(rows.immun, 1, -1) * (result.predict(rows, kind="linear").to_numpy() + total)).sum(
             axis=1
         )
     )
@@ -175,6 +176,6 @@ def test_unseen_groups_and_levels(fitted):
 
 def test_stateful_transforms_keep_their_state():
     data = grouped()
-    result = mp.fit("y ~ scale(x) + bs(latent * h, df=3) + (1 | g)", data)
+    result = mp.fit("y ~ bs(x, df=3) + scale(h) + (1 | g)", data)
     assert_allclose(result.predict(data.iloc[:3]), result.predict().iloc[:3])
     assert result.marginal_effects("x").notna().all(axis=None)

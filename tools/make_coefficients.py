@@ -103,6 +103,7 @@ def approximations(kind: str, degrees: Sequence[int], deepest: float) -> str:
             fit_rational(quantile_ratio, stretched, quantile, quantile + 1),
         ),
     }
+    fits["tail"][1][0][0] = mp.mpf(0.5)  # Phi(0) is then exact, at a cost within the error of the fit
     text = HEADER
     for name, (meaning, (numerator, denominator, error)) in fits.items():
         text += f"\n! {meaning}; relative error {float(error):.1e}\n" + declare(f"{name}_top", numerator, 0, kind)

@@ -11,7 +11,7 @@ real(sp), parameter :: log_top(0:2) = [ &
 
 ! Phi(-x) exp(x^2/2) for x >= 0; relative error 4.2e-08
 real(sp), parameter :: tail_top(0:4) = [ &
-  5.00000021e-01_sp, 4.74549862e-01_sp, 2.11311387e-01_sp, 5.04352205e-02_sp, &
+  5.00000000e-01_sp, 4.74549862e-01_sp, 2.11311387e-01_sp, 5.04352205e-02_sp, &
   5.65994449e-03_sp]
 real(sp), parameter :: tail_bottom(0:5) = [ &
   1.00000000e+00_sp, 1.74698691e+00_sp, 1.31649074e+00_sp, 5.43846325e-01_sp, &

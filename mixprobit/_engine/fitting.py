@@ -39,7 +39,7 @@ class Fitter:
         self.likelihood, self.maxiter, self.tick = likelihood, maxiter, tick
         self.parameters = likelihood.problem.parameters
         self.bounds = self.parameters.lower, self.parameters.upper
-        self.evaluations = 0
+        self.evaluations = self._hessian_evaluations = 0
 
     def objective(self, plan: Any, seed: int = 0) -> Objective:
         def evaluate(x: Array) -> Evaluation:
@@ -50,8 +50,8 @@ class Fitter:
         return evaluate
 
     def _climb(self, objective: Objective, point: Point, enough: float, leash: float = np.inf) -> Point:
-        steps = max(self.maxiter - self.evaluations + self._hessian_evaluations, 0)
-        return maximise(objective, point, self.bounds, enough=enough, steps=min(steps, 200), leash=leash)
+        steps = min(self._steps_left, 20 + 4 * len(point.x))
+        return maximise(objective, point, self.bounds, enough=enough, steps=steps, leash=leash)
 
     def _on_rough_plan(
         self, x: Array, information: Array, errors: tuple[float, float] = _FINE
@@ -71,31 +71,38 @@ class Fitter:
         problem = self.likelihood.problem
         guess = np.full(len(x), 0.3 * problem.trials)
         guess[self.parameters.linear :] = min(0.3 * problem.trials, 0.2 * problem.weights.mean() * self._levels)
-        errors = _FINE if self.likelihood.has_large else _COARSE
+        large = self.likelihood.has_large
+        errors, strikes = _FINE if large else _COARSE, 0
         objective, point = self._on_rough_plan(x, np.diag(guess), errors)
-        planned = x
-        for _ in range(60):
-            before = self.evaluations
-            point = self._climb(objective, point, _NEAR * (1 if errors == _FINE else 10), leash=0.6)
+        for _ in range(200):
+            planned = point.x
+            point = self._climb(objective, point, _NEAR * (10 if errors == _COARSE else 1), leash=np.inf if large else 0.6)
             moved = np.abs(np.arcsinh(point.x) - np.arcsinh(planned)).max(initial=0)
-            if errors == _COARSE or (moved > 0.3 and not self.likelihood.has_large):
-                errors = errors if moved > 0.6 else _FINE
-                objective, point = self._on_rough_plan(point.x, point.information, errors)
-                planned = point.x
+            if self._steps_left and not large and (moved > 0.3 or errors == _COARSE or not (point.settled or strikes)):
+                if moved <= 0.6:  # otherwise it is still on its way
+                    # A search that stalls has a plan too coarse for its gradient to agree with its value.
+                    strikes += errors != _COARSE and not point.settled
+                    errors = _FINE[0] / 4**strikes, _FINE[1] / 30**strikes
+                restart = not point.settled and moved <= 0.6
+                objective, point = self._on_rough_plan(point.x, np.diag(guess) if restart else point.information, errors)
                 continue
             information = self._information(objective, point)
             if not np.isfinite(information).all():
-                break
-            stuck = not point.settled
+                return point, information
+            strikes += not point.settled
             point = point._replace(information=made_definite(information))
             if way_out := self._leave_saddle(objective, point, information):
                 point = way_out
                 continue
             nearer = self._climb(objective, point, _STALE / 3, leash=0.6)
-            if self._distance(nearer.x - point.x, point) < _STALE or (stuck and self.evaluations - before > 60):
+            if self._distance(nearer.x - point.x, point) < _STALE or strikes > 3:
                 return nearer, information
             point = nearer
         return point, self._information(objective, point)
+
+    @property
+    def _steps_left(self) -> int:
+        return max(self.maxiter - self.evaluations + self._hessian_evaluations, 0)
 
     @property
     def _levels(self) -> float:
@@ -147,7 +154,6 @@ class Fitter:
         return point, zero
 
     def run(self, start: Array) -> Optimum:
-        self._hessian_evaluations = 0
         likelihood = self.likelihood
         point, information = self._search(start)
         signs = self.parameters.with_positive_diagonal(point.x)
@@ -159,17 +165,18 @@ class Fitter:
         )
         for _ in range(6):
             known = point
-            if likelihood.has_large or (point.found.work < _CHEAP and not point.found.variance):
+            cheap = point.found.work < _CHEAP and not point.found.variance
+            if likelihood.has_large or cheap:
                 plan, found = likelihood.settle(point.x, gradient=True)
                 point = self._polish(plan, point, found)
             else:
                 plan = likelihood.plan(point.x, *errors)
                 point = self._polish(plan, point)
-            if self._distance(point.x - known.x, point) > (1.0 if likelihood.has_large else _STALE):
+            if cheap or self._distance(point.x - known.x, point) > _STALE * (1 + 2 * likelihood.has_large):
                 # A large cluster's rough plan lacks the correction, which here has proved to matter.
                 exact = self.objective(plan), point
                 information = self._information(
-                    *(exact if likelihood.has_large else self._on_rough_plan(point.x, point.information))
+                    *(exact if likelihood.has_large or cheap else self._on_rough_plan(point.x, point.information))
                 )
                 if np.isfinite(information).all():
                     point = point._replace(information=made_definite(information))

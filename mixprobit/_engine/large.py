@@ -43,7 +43,7 @@ class LargeCluster(Piece):
         self._back = np.argsort(self._order)
         self._leaf = np.unique(leaf[self._order], return_inverse=True)[1]
         core = np.flatnonzero(~on_leaf)
-        core = core[np.argsort(self._back[row[core]], kind="stable")]
+        core = core[np.lexsort((variable[core], self._back[row[core]]))]  # SciPy would sort in place otherwise
         variables, self._column = np.unique(variable[core], return_inverse=True)
         self._row, self._core_slot, self._coefficient = row[core], slot[core], self.coefficients[core]
         self._pointers = np.searchsorted(self._back[self._row], np.arange(n + 1))

@@ -47,7 +47,7 @@ def _search(objective: Objective, point: Point, step: Array, bounds: Bounds, sla
         room = np.where(step != 0, (np.where(step > 0, bounds[1], bounds[0]) - x) / step, np.inf)
     longest = min(room.min(), max(1.0, np.abs(x).max()) / np.abs(step).max())
     rise, length, best = float(here.gradient @ step), min(1.0, longest), None
-    for attempt in range(25):
+    for attempt in range(14):
         trial = np.where(room <= length, np.where(step > 0, bounds[1], bounds[0]), x + length * step)
         found = objective(trial)
         slope = float(found.gradient @ step) if _usable(found) else np.nan
@@ -71,7 +71,7 @@ def maximise(
     objective: Objective, point: Point, bounds: Bounds, *, enough: float, steps: int, leash: float = np.inf
 ) -> Point:
     """BFGS, until the step to the maximum is within `enough` standard errors or x has moved further than `leash`."""
-    start, point = point.x, point._replace(settled=False)
+    start, point, idle = point.x, point._replace(settled=False), 0
     for _ in range(steps + 1):
         step = _newton_step(point, bounds)
         if point.found.gradient @ step <= enough**2:
@@ -81,7 +81,8 @@ def maximise(
         steps -= 1
         slack = 0.02 + 3 * np.nan_to_num(point.found.error, posinf=1.0) + 1e-7 * abs(point.found.value)
         new = _search(objective, point, step, bounds, slack)
-        if new is None:
+        idle = idle + 1 if new and new.found.value <= point.found.value else 0
+        if new is None or idle > 4:
             break
         moved, turned = new.x - point.x, point.found.gradient - new.found.gradient
         pushed = point.information @ moved

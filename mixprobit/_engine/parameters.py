@@ -72,7 +72,9 @@ class Parameters:
             steps = 1.3 * steps / np.hypot.reduce(r[free:, free:] @ steps)
         r[free:, free:] = np.diag(scale)
         inverse = solve_triangular(r, np.eye(len(r))) if len(r) else r
-        centred = -np.einsum("np,n->p", design[:, :free], offset) @ inverse[:free, :free] / len(design)
+        # The start makes the limits as small as the fixed effects and the family's first parameter can.
+        offset = np.einsum("np,n->p", design[:, :free], offset) @ inverse[:free, :free] / len(design)
+        centred = np.where(order[:free] <= self.fixed.stop, -offset, r[:free, free:] @ steps)
         back = np.argsort(order)
         return combine @ inverse[np.ix_(back, back)], np.append(centred, steps * scale)[back]
 

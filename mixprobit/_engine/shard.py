@@ -75,6 +75,13 @@ class Shard(Piece):
         return plan._replace(options=options, missed=missed, methods=methods)
 
     def evaluate(self, plan: Plan, working: Array, gradient: bool, verify: bool, seed: int) -> Evaluation:
+        if gradient and plan.options.nodes and plan.missed:
+            # The analytic gradient is that of the integral. A rule too coarse to match that has another of its own.
+            result = self.evaluate(plan, working, False, verify, seed)
+            moves = 1e-4 * np.vstack([np.eye(len(working)), -np.eye(len(working))])
+            up, down = np.reshape([self.evaluate(plan, working + m, False, False, seed).value for m in moves], (2, -1))
+            result.gradient = (up - down) / 2e-4
+            return result
         options = plan.options._replace(gradient=gradient, verify=verify, seed=plan.options.seed ^ seed)
         records, by_rows = self._run(plan, options, working)
         if not np.isfinite(records[:, _native.LOG_VALUE]).all() or records[:, _native.STATUS].max() == _native.FAILED:

@@ -114,7 +114,9 @@ def _from_arrow(values: Any) -> Any:
 
         values = pyarrow.chunked_array([values])
     column = nw.from_native(values, series_only=True)
-    if column.dtype == nw.Enum or nw.is_ordered_categorical(column):
+    if column.dtype == nw.Enum:
+        return pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
+    if nw.is_ordered_categorical(column):
         return pd.Categorical(column.to_list(), column.cat.get_categories().to_list(), ordered=True)
     if column.dtype == nw.Categorical or column.null_count():
         return pd.Series(column.to_list(), dtype=None if column.dtype.is_temporal() else object)

@@ -97,8 +97,8 @@ def check_replication(terms: list[Term], replicated: bool) -> None:
     """An intercept for each single observation only rescales the noise."""
     for term in terms:
         alone = len(term.levels) == len(term.codes) and not replicated
-        if term.root is not None:
-            alone = alone and term.root.nnz == len(term.levels) and np.ptp(term.root.data) == 0
+        if term.root is not None and term.blocks is not None:
+            alone = alone and term.blocks.max() + 1 == len(term.levels) and np.ptp(term.root.data) == 0
         if alone and any(name.startswith("Intercept") for name in term.columns):
             raise InputError(
                 f"the variance of {term.name!r} is not identified: each of its levels has one observation, "

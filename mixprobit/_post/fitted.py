@@ -47,7 +47,7 @@ class Fitted:
         messages = [*singular, *unbounded]
         if separating := diagnosis.separating_columns(self.problem, self.working):
             messages.append(
-                f"separation: {' and '.join(map(repr, separating))} can predict some responses perfectly, so the "
+                f"separation: {', '.join(map(repr, separating))} can predict some responses perfectly, so the "
                 "estimate is infinite in truth and its standard error means nothing"
             )
         lost = diagnosis.undetermined(self.jacobian, self.flat)

@@ -38,6 +38,7 @@ def genz(context: Context) -> Iterator[Finding]:
         else:
             runs = [mp.routines.mvnun(*call["args"], 20_000, 1e-6, 0, rng=seed)[0] for seed in range(4)]
             error, value = 3.5 * np.std(runs, ddof=1) / 2, np.mean(runs)
+            call["error"] *= 10**0.5  # of one of its ten runs, which share a small bias that their mean keeps
         ratios.append(abs(value - call["value"]) / (error + call["error"] + 1e-13))
     yield Check(
         f"Share of {len(ratios)} calls within the errors of Genz's code",
