@@ -13,6 +13,13 @@ module mixprobit_batch
   public :: rectangles, packed_clusters
 contains
 
+  !> With both kinds of error in one figure.
+  pure type(estimate_t) function in_all(estimate)
+    type(estimate_t), intent(in) :: estimate
+    in_all = estimate
+    in_all%error = sqrt(estimate%error**2 + estimate%rule_error**2)
+  end function in_all
+
   !> Problems first to last, counted from zero. An argument whose step is zero serves them all.
   !> Each gradient holds the derivatives for lower, upper, mean and cov, side by side.
   subroutine rectangles(d, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
@@ -54,7 +61,7 @@ contains
         call aim(request, options, i, [tol(at(5)), tol(at(5)), 1.0_dp])
         call rectangle(box, request, estimate, found)
       end if
-      results(:, i) = estimate_record(estimate, merge(method_cdf, method_exact, estimate%error > 0))
+      results(:, i) = estimate_record(in_all(estimate), merge(method_cdf, method_exact, estimate%error > 0))
       if (.not. request%gradient) cycle
       gradients(:, 1, i) = found%lower
       gradients(:, 2, i) = found%upper
@@ -96,7 +103,7 @@ contains
       call aim(request, options, i, [tol(i), tol(i), 1.0_dp])
       plan = plan_t()
       call integrate_cluster(rows, request, plan, no_order, estimate, found)
-      results(:, i) = estimate_record(estimate, plan%method)
+      results(:, i) = estimate_record(in_all(estimate), plan%method)
       if (estimate%status == status_too_large) return
       if (.not. request%gradient) cycle
       gradients(at + 1:at + n) = found%lower

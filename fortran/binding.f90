@@ -36,7 +36,8 @@ subroutine many_rectangles(cancel, d, first, last, lower, upper, mean, cov, tol,
   call watch()
 end subroutine many_rectangles
 
-subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules, dimensions, directions, results, gradients)
+subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules, dimensions, directions, results, &
+                         gradients)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_batch, only: packed_clusters
   use mixprobit_host, only: watch
@@ -57,7 +58,8 @@ subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules
   call watch()
 end subroutine many_clusters
 
-subroutine one_shard(cancel, sizes, layout, entries, coefficient, rows, targets, options, rules, dimensions, directions, &
+subroutine one_shard(cancel, sizes, layout, entries, coefficient, rows, targets, options, rules, dimensions, &
+                     directions, &
                      plans, order, results, by_rows)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_host, only: watch
@@ -80,7 +82,8 @@ subroutine one_shard(cancel, sizes, layout, entries, coefficient, rows, targets,
   call watch()
 end subroutine one_shard
 
-subroutine genz_mvndst(cancel, n, lower, upper, infin, correl, maxpts, abseps, releps, seed, with_gradient, derivatives, &
+subroutine genz_mvndst(cancel, n, lower, upper, infin, correl, maxpts, abseps, releps, seed, with_gradient, &
+                       derivatives, &
                        error, probability, inform)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_genz, only: standardised_probability
@@ -96,15 +99,18 @@ subroutine genz_mvndst(cancel, n, lower, upper, infin, correl, maxpts, abseps, r
   integer(c_int), intent(out) :: inform
   call watch(cancel)
   if (with_gradient == 0) then
-    call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, inform)
+    call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, &
+                                  inform)
   else
-    call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, inform, &
+    call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, &
+                                  inform, &
                                   derivatives)
   end if
   call watch()
 end subroutine genz_mvndst
 
-subroutine genz_mvnun(cancel, d, n, lower, upper, means, weights, cov, maxpts, abseps, releps, seed, probability, inform)
+subroutine genz_mvnun(cancel, d, n, lower, upper, means, weights, cov, maxpts, abseps, releps, seed, probability, &
+                      inform)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_genz, only: mixture_probability
   use mixprobit_host, only: watch

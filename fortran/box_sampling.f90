@@ -49,7 +49,10 @@ contains
     end do
     deviation = diagonal(l)
     if (request%gradient .and. all(deviation > 0)) allocate (found)
-    if (.not. request%frozen) plan%guide = merge(merge(request%guide, guided, request%guide > 0), plain, request%adaptive)
+    if (.not. request%frozen) then
+      plan%guide = merge(merge(request%guide, guided, request%guide > 0), plain, request%adaptive)
+    end if
+    precision = infinity  ! unless it proves otherwise, any limit may matter
     if (plan%guide /= plain) call propagate(d, ordered, deviation, precision, pull)
     if (interrupted()) return
     call prepare()
@@ -91,7 +94,8 @@ contains
       logical :: coarse
       smoothed = merge(sampler%draws, 0, plan%level >= max(9, 3*sampler%draws - 3))
       if (.not. request%frozen) plan%coarse = foreseen > 4*rounding_error(d, sampler%log_constant)
-      coarse = request%coarse .and. plan%coarse .and. smoothed == 0 .and. all(ordered%lower == -infinity .and. deviation > 0)
+      coarse = request%coarse .and. plan%coarse .and. smoothed == 0 .and. all(ordered%lower == -infinity .and. &
+                                                                              deviation > 0)
       call sample(sampler, plan%level, smoothed, coarse, request%seed, estimate, spread, derivatives)
       if (coarse) estimate%error = hypot(estimate%error, rounding_error(d, estimate%log_value))
     end subroutine apply
@@ -112,7 +116,8 @@ contains
       integer(i8) :: budget, spent, last
       logical :: pilot
       budget = point_budget(request, d*(2 + d/40.0_dp))
-      thinnest = minval(deviation/sqrt(diagonal(ordered%cov)), deviation > 0)
+      thinnest = minval(deviation/sqrt(diagonal(ordered%cov)), deviation > 0 .and. &
+                        precision*diagonal(ordered%cov) > 1e-9_dp)
       spent = 0
       believed = 0
       plan%level = level_reaching(merge(56.0_dp, 104.0_dp, request%tol > 2e-4_dp), budget)
@@ -140,11 +145,15 @@ contains
         estimate%status = merge(status_converged, status_budget_spent, estimate%error <= tol)
         if (estimate%status == status_converged) exit
         estimate%forecast = last*(1.15_dp*estimate%error/max(tol, tiny(tol)))**(1/rate)
-        wanted = max(min(estimate%forecast, merge(64.0_dp, 12.0_dp, estimate%forecast > 4.0_dp*budget)*last), last + 1.0_dp)
-        if (sampler%draws < 6) wanted = max(min(wanted, last*(estimate%error/max(tol, tiny(tol)))**0.8_dp), last + 1.0_dp)
+        wanted = max(min(estimate%forecast, merge(64.0_dp, 12.0_dp, estimate%forecast > 4.0_dp*budget)*last), last + &
+                     1.0_dp)
+        if (sampler%draws < 6) then
+          wanted = max(min(wanted, last*(estimate%error/max(tol, tiny(tol)))**0.8_dp), last + 1.0_dp)
+        end if
         if (4*wanted > budget - spent .and. estimate%forecast > wanted) wanted = estimate%forecast
         i = level_reaching(wanted, budget - spent)
-        if (i <= plan%level .or. estimate%forecast > request%patience .or. estimate%log_value /= estimate%log_value) exit
+        if (i <= plan%level .or. estimate%forecast > request%patience .or. &
+            estimate%log_value /= estimate%log_value) exit
         believed = 0.6_dp*estimate%error*(real(last, dp)/lattice_points(i))**merge(2.0_dp, 1.0_dp, sampler%draws < 8)
         if (.not. believed < infinity) believed = 0
         foreseen = max(tol, estimate%error*(real(last, dp)/lattice_points(i))**rate)

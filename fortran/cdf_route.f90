@@ -80,7 +80,8 @@ contains
     do j = 1, rows%n
       width(j) = rows%upper(j) - rows%lower(j)
       do i = 1, rows%n
-        cov(i + rows%n*(j - 1)) = dot_product(rows%a(i, :), rows%a(j, :)) + merge(1, 0, i == j) + merge(1, 0, rows%block > 1)
+        cov(i + rows%n*(j - 1)) = dot_product(rows%a(i, :), rows%a(j, :)) + merge(1, 0, i == j) + &
+            merge(1, 0, rows%block > 1)
       end do
     end do
     call small_rectangle(rows%n, rows%lower, rows%upper, width, cov, tol, estimate)

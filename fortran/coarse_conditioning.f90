@@ -48,7 +48,8 @@ contains
     type(sampler_t), intent(in) :: sampler
     real(dp), intent(in) :: weight(lanes)
     real(dp), intent(inout) :: d_rows(sampler%d, sampler%d), d_limits(3, sampler%d)
-    call backward(sampler, sampler%d, self%rows, real(merge(weight, 0.0_dp, weight > 1e-12_dp), sp), self%y, self%kept, &
+    call backward(sampler, sampler%d, self%rows, real(merge(weight, 0.0_dp, weight > 1e-12_dp), sp), self%y, &
+                  self%kept, &
                   self%d_mu, d_rows, d_limits)
   end subroutine coarse_backward
 
@@ -61,7 +62,8 @@ contains
     do l = 1, k - 3, 4
       !$omp simd
       do p = 1, lanes
-        total(p) = total(p) + ((a(p, l)*x(1, l) + a(p, l + 1)*x(1, l + 1)) + (a(p, l + 2)*x(1, l + 2) + a(p, l + 3)*x(1, l + 3)))
+        total(p) = total(p) + ((a(p, l)*x(1, l) + a(p, l + 1)*x(1, l + 1)) + (a(p, l + 2)*x(1, l + 2) + &
+                                                                              a(p, l + 3)*x(1, l + 3)))
       end do
     end do
     do l = k - mod(k, 4) + 1, k

@@ -14,7 +14,8 @@ module mixprobit_conditioning
   public :: sample
 
   !> What the backward pass needs of each variable, for a block of points.
-  integer, parameter :: kept_mu = 1, kept_z = 2, kept_ratio = 3, kept_slope = 4, kept_ratio_lower = 5, kept_slope_lower = 6
+  integer, parameter :: kept_mu = 1, kept_z = 2, kept_ratio = 3, kept_slope = 4, kept_ratio_lower = 5, &
+      kept_slope_lower = 6
 contains
 
   !> Applies one lattice rule. The gradient is for a box with no dependent variable.
@@ -189,7 +190,8 @@ contains
     real(dp), intent(inout) :: d_rows(sampler%d, sampler%d), d_limits(3, sampler%d)
     real(dp), dimension(lanes) :: d_y, d_lower, ones
     real(dp) :: terms(lanes, 4), sums(4)
-    real(dp) :: c, s, kappa, pull, tau, lower, upper, mu, centre, d_upper, d_centre, d_s, d_kappa, s_c, by_s, by_c, by_kappa
+    real(dp) :: c, s, kappa, pull, tau, lower, upper, mu, centre, d_upper, d_centre, d_s, d_kappa, s_c, by_s, by_c, &
+        by_kappa
     integer :: d, i, p
     d = sampler%d
     ones = 1

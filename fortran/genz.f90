@@ -11,13 +11,15 @@ module mixprobit_genz
   public :: standardised_probability, mixture_probability
 
   integer, parameter :: max_dimension = 500
-  integer, parameter :: inform_met = 0, inform_spent = 1, inform_bad_size = 2, inform_invalid = 3, inform_no_gradient = 4
+  integer, parameter :: inform_met = 0, inform_spent = 1, inform_bad_size = 2, inform_invalid = 3, &
+      inform_no_gradient = 4
   !> The reported error is this many standard errors.
   real(dp), parameter :: coverage = 3.5_dp
 contains
 
   !> The derivatives, if wanted, are those of the value: for lower, upper and correl, end to end.
-  subroutine standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, value, inform, &
+  subroutine standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, value, &
+                                      inform, &
                                       derivatives)
     integer, intent(in) :: n, infin(n)
     real(dp), intent(in) :: lower(n), upper(n), correl(*), abseps, releps
@@ -104,10 +106,13 @@ contains
     request%gradient = with_gradient
     call rectangle(box, request, estimate, gradient)
     value = min(exp(estimate%log_value), 1.0_dp)
-    error = max(value*(coverage*estimate%error + estimate%rule_error), 2e-16_dp*merge(1.0_dp, value, estimate%error == 0))
+    error = max(value*(coverage*estimate%error + estimate%rule_error), 2e-16_dp*merge(1.0_dp, value, &
+                                                                                      estimate%error == 0))
     if (.not. error <= 1) error = 1
     inform = inform_met
-    if (estimate%status /= status_converged .and. estimate%error > 0 .and. error > max(abseps, releps*value)) inform = inform_spent
+    if (estimate%status /= status_converged .and. estimate%error > 0 .and. error > max(abseps, releps*value)) then
+      inform = inform_spent
+    end if
     if (estimate%status == status_too_large) inform = inform_no_gradient
   end subroutine probability
 end module mixprobit_genz

@@ -31,7 +31,7 @@ contains
     type(rows_gradient_t) :: tried_gradient
     real(dp), dimension(size(candidates)) :: setup, unit, cost
     integer :: attempt, pick
-    logical :: open(size(candidates))
+    logical :: in_play(size(candidates))
     if (request%frozen .or. request%method /= method_auto) then
       call apply(rows, merge(plan%method, request%method, request%frozen), request, plan, order, estimate, gradient)
       return
@@ -42,15 +42,15 @@ contains
       return
     end if
     call forecast(rows, request, setup, unit, cost)
-    open = cost < infinity
+    in_play = cost < infinity
     estimate%status = status_too_large
     trial = request
     do attempt = 1, 8
-      if (.not. any(open) .or. interrupted()) return
-      pick = minloc(cost, 1, open)
-      open(pick) = .false.
+      if (.not. any(in_play) .or. interrupted()) return
+      pick = minloc(cost, 1, in_play)
+      in_play(pick) = .false.
       trial%patience = infinity
-      if (any(open) .and. attempt < 8) trial%patience = 0.7_dp*1.5_dp**attempt*minval(cost, open)/unit(pick)
+      if (any(in_play) .and. attempt < 8) trial%patience = 0.7_dp*1.5_dp**attempt*minval(cost, in_play)/unit(pick)
       if (request%max_points > 0) trial%max_points = request%max_points - estimate%points
       tried_plan = plan_t()
       call apply(rows, candidates(pick), trial, tried_plan, order, tried, tried_gradient)
@@ -67,9 +67,9 @@ contains
       if (tried%status == status_converged) return
       if (request%max_points > 0 .and. 2*estimate%points > request%max_points) return
       ! One that gave up early may be tried again; one that spent its budget has had its turn.
-      open(pick) = tried%forecast > trial%patience .and. tried%forecast < infinity
+      in_play(pick) = tried%forecast > trial%patience .and. tried%forecast < infinity
       cost(pick) = setup(pick) + unit(pick)*tried%forecast
-      if (.not. open(pick) .and. tried%forecast < infinity) open = open .and. cost < cost(pick)
+      if (.not. in_play(pick) .and. tried%forecast < infinity) in_play = in_play .and. cost < cost(pick)
     end do
   contains
     pure real(dp) function shortfall(result)

@@ -17,8 +17,8 @@ module mixprobit_integrand
   public :: new_integrand, fit_warp, choose_inner_rule, clear_sums, add_points, log_mean, finish_gradient
 
   type, public :: integrand_t
-    type(rows_t), pointer :: rows
-    type(rule_t), pointer :: inner
+    type(rows_t), pointer :: rows => null()
+    type(rule_t), pointer :: inner => null()
     integer :: chunk                               ! points that are evaluated together
     real(dp), allocatable :: mean(:), root(:, :)
     real(dp), allocatable :: control(:, :)         ! the approximate covariance of v; see add_gradient

@@ -43,7 +43,8 @@ subroutine mvndst(n, lower, upper, infin, correl, maxpts, abseps, releps, error,
   real(dp), intent(in) :: lower(*), upper(*), correl(*), abseps, releps
   real(dp), intent(out) :: error, value
   integer, intent(out) :: inform
-  call standardised_probability(n, lower, upper, infin, correl, int(maxpts, i8), abseps, releps, 0_i8, error, value, inform)
+  call standardised_probability(n, lower, upper, infin, correl, int(maxpts, i8), abseps, releps, 0_i8, error, value, &
+                                inform)
 end subroutine mvndst
 
 recursive subroutine ranrth(m, nf, mxvals, f, epsabs, epsrel, rs, key, value, error, intvls, inform, wk)

@@ -5,8 +5,10 @@ module mixprobit_linalg
   use mixprobit_interrupt, only: interrupted
   implicit none (type, external)
   private
-  public :: line_start, add_product, map_points, add_columns, add_dots, times, times_transposed, cholesky, divide_by_transposed
-  public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, log_product, solve, principal_axes, row_basis
+  public :: line_start, add_product, map_points, add_columns, add_dots, times, times_transposed, cholesky, &
+      divide_by_transposed
+  public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, log_product, solve, &
+      principal_axes, row_basis
 
   integer, parameter :: panel = 32
 contains
@@ -194,9 +196,10 @@ contains
     integer :: first, j
     definite = .false.
     do first = 1, n, panel
-      if (first > 1) &
+      if (first > 1) then
         call add_product(n - first + 1, min(panel, n - first + 1), first - 1, -1.0_dp, a(first, 1), n, &
                          a(first, 1), n, 1, a(first, first), n)
+      end if
       do j = first, min(n, first + panel - 1)
         call add_columns(n - j + 1, j - first, -1.0_dp, a(j, first), n, a(j, first), n, a(j, j))
         if (.not. a(j, j) > 0) return
@@ -215,8 +218,9 @@ contains
     integer :: first, j
     if (m == 0) return
     do first = 1, n, panel
-      if (first > 1) &
+      if (first > 1) then
         call add_product(m, min(panel, n - first + 1), first - 1, -1.0_dp, x, m, l(first, 1), n, 1, x(1, first), m)
+      end if
       do j = first, min(n, first + panel - 1)
         call add_columns(m, j - first, -1.0_dp, x(1, first), m, l(j, first), n, x(1, j))
         x(:, j) = x(:, j)*(1/l(j, j))

@@ -64,9 +64,9 @@ contains
     real(dp), intent(in) :: lower(2), upper(2), r
     real(dp), intent(out) :: p, error
     integer, intent(out) :: points
-    real(dp), dimension(size(long_nodes)) :: t, weight, square, cross, f
+    real(dp), dimension(size(long_nodes)) :: weight, square, cross, f
     real(dp) :: limit(2, 2), x(8), below(8), rho, last, part, magnitude, h, k
-    integer :: n, i, j
+    integer :: n, i, j, l
     logical :: reflected(2)
     p = 0
     error = infinity
@@ -79,19 +79,14 @@ contains
     last = rho/(1 + sqrt((1 - rho)*(1 + rho)))
     if (abs(rho) <= 0.9_dp) then
       n = size(short_nodes)
-      t(:n) = last*short_nodes
-      weight(:n) = short_weights
+      call plackett_rule(size(short_nodes), short_nodes, short_weights, last, weight, square, cross)
     else
       n = size(long_nodes)
-      t = last*long_nodes
-      weight = long_weights
+      call plackett_rule(size(long_nodes), long_nodes, long_weights, last, weight, square, cross)
     end if
-    ! 1/cos**2 = ((1 + t**2)/(1 - t**2))**2, sin = 2 t/(1 + t**2), and the angle's differential is 2 dt/(1 + t**2).
-    f(:n) = 1/((1 + t(:n)**2)*(1 - t(:n)**2)**2)
-    weight(:n) = weight(:n)*f(:n)*(1 - t(:n)**2)**2
-    square(:n) = -0.5_dp*f(:n)*(1 + t(:n)**2)**3
-    cross(:n) = 2*t(:n)*f(:n)*(1 + t(:n)**2)**2
-    x = [limit, limit]
+    x(1:2) = limit(:, 1)
+    x(3:4) = limit(:, 2)
+    x(5:) = 0
     call cdf(size(x), x, below)
     p = (below(1) - below(2))*(below(3) - below(4))
     magnitude = below(1)*below(3)
@@ -102,7 +97,12 @@ contains
         if (max(abs(h), abs(k)) > 40) cycle
         f(:n) = (h*h + k*k)*square(:n) + (h*k)*cross(:n)
         call exponentials(n, f)
-        part = dot_product(weight(:n), f(:n))*last/pi
+        part = 0
+        !$omp simd reduction(+: part)
+        do l = 1, n
+          part = part + weight(l)*f(l)
+        end do
+        part = part*last*(1/pi)
         p = p + merge(part, -part, i == j)
         magnitude = magnitude + abs(part)
         points = points + n
@@ -110,6 +110,24 @@ contains
     end do
     if (p > 0) error = 4e-15_dp*magnitude/p
   end subroutine plackett
+
+  !> 1/cos**2 = ((1 + t**2)/(1 - t**2))**2, sin = 2 t/(1 + t**2), and the angle's differential is 2 dt/(1 + t**2).
+  pure subroutine plackett_rule(n, nodes, weights, last, weight, square, cross)
+    integer, intent(in) :: n
+    real(dp), intent(in) :: nodes(n), weights(n), last
+    real(dp), intent(out) :: weight(n), square(n), cross(n)
+    real(dp) :: t, plus, minus, inverse
+    integer :: l
+    do l = 1, n
+      t = last*nodes(l)
+      plus = 1 + t*t
+      minus = (1 - t*t)**2
+      inverse = 1/(plus*minus)
+      weight(l) = weights(l)*inverse*minus
+      square(l) = -0.5_dp*inverse*plus**3
+      cross(l) = 2*t*inverse*plus**2
+    end do
+  end subroutine plackett_rule
 
   pure subroutine trivariate(lower, upper, width, r, tol, log_p, error, points)
     real(dp), intent(in) :: lower(3), upper(3), width(3), r(3, 3)
@@ -126,7 +144,9 @@ contains
       log_p = -infinity
       error = 0
       points = 1
-      if (a < b) call bivariate([lower(i), a], [upper(i), b], [width(i), b - a], r(i, rest(1)), tol, log_p, error, points)
+      if (a < b) then
+        call bivariate([lower(i), a], [upper(i), b], [width(i), b - a], r(i, rest(1)), tol, log_p, error, points)
+      end if
       return
     end do
     i = minloc([(log_interval(lower(j), upper(j), width(j)), j=1, 3)], 1)

@@ -47,7 +47,9 @@ contains
     call new_tree(tree, depth, rows%n, label)
     call propagate_tree(tree, rows, merge(1e-9_dp, 1e-3_dp, request%fixed_rule))
     if (request%verify .or. .not. request%frozen) call choose_rungs()
-    if (request%gradient .or. estimate%points == 0) estimate%log_value = log_integral(plan%nested(:depth), request%gradient)
+    if (request%gradient .or. estimate%points == 0) then
+      estimate%log_value = log_integral(plan%nested(:depth), request%gradient)
+    end if
     if (.not. abs(estimate%log_value) < infinity) estimate%status = status_failed
     if (.not. request%gradient) return
     call zero_gradient(gradient, rows)
@@ -177,7 +179,8 @@ contains
             some = min(tile/m, tree%last_row(node) - first + 1)
             x(:m*some) = 0
             do i = 0, some - 1
-              call add_columns(m, depth, 1.0_dp, leaf%v(done + 1, 1), leaf%points, rows%a(first + i, 1), rows%n, x(i*m + 1))
+              call add_columns(m, depth, 1.0_dp, leaf%v(done + 1, 1), leaf%points, rows%a(first + i, 1), rows%n, &
+                               x(i*m + 1))
             end do
             if (.not. derivatives) then
               call row_terms(rows, first, some, m, x, leaf%term(done + 1))

@@ -65,7 +65,8 @@ contains
         if (known < 3) cycle
         rate = min(max(steps(2)/steps(1), 0.03_dp), 0.15_dp)
         estimate%forecast = estimate%points + &
-                            points(min(rungs, level + max(1, nint(log(request%rule_tol/estimate%rule_error)/log(rate)))))
+                            points(min(rungs, level + &
+                                       max(1, nint(log(request%rule_tol/estimate%rule_error)/log(rate)))))
         if (estimate%forecast > request%patience) exit
       end do
       if (level == rungs) estimate%forecast = infinity
@@ -106,7 +107,9 @@ contains
       known = known + 1
       steps = abs(values(2:) - values(:2))
       estimate%rule_error = infinity
-      if (known >= 3 .and. all(steps < infinity)) estimate%rule_error = max(steps(2), merge(0.1_dp, 0.2_dp, nodes(rung) > 6)*steps(1))
+      if (known >= 3 .and. all(steps < infinity)) then
+        estimate%rule_error = max(steps(2), merge(0.1_dp, 0.2_dp, nodes(rung) > 6)*steps(1))
+      end if
     end subroutine climb
   end subroutine quadrature
 

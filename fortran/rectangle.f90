@@ -27,7 +27,7 @@ contains
     real(dp), allocatable :: r(:, :), inverse(:)
     integer :: i
     is_semidefinite = .false.
-    if (d == 2) is_semidefinite = cov(1, 1) > 0 .and. abs(cov(1, 2)) < sqrt(cov(1, 1)*cov(2, 2))
+    if (d == 2) is_semidefinite = cov(1, 1) > 0 .and. cov(1, 2)**2 < cov(1, 1)*cov(2, 2)
     if (is_semidefinite) return
     allocate (inverse(d))
     do i = 1, d
@@ -49,14 +49,16 @@ contains
     real(dp), intent(in) :: lower(d), upper(d), width(d), cov(d, d), tol
     type(estimate_t), intent(out) :: estimate
     real(dp) :: inverse(3), a(3), b(3), w(3), r(3, 3)
-    integer :: i, points
+    integer :: i, j, points
     do i = 1, d
       inverse(i) = 1/sqrt(cov(i, i))
       a(i) = lower(i)*inverse(i)
       b(i) = upper(i)*inverse(i)
       w(i) = width(i)*inverse(i)
-      r(:i, i) = min(max(cov(:i, i)*inverse(:i)*inverse(i), -1.0_dp), 1.0_dp)
-      r(i, :i) = r(:i, i)
+      do j = 1, i
+        r(j, i) = min(max(cov(j, i)*inverse(j)*inverse(i), -1.0_dp), 1.0_dp)
+        r(i, j) = r(j, i)
+      end do
     end do
     points = 1
     if (any(.not. w(:d) > 0 .or. a(:d) > 1e150_dp .or. b(:d) < -1e150_dp)) then
@@ -69,8 +71,9 @@ contains
       call trivariate(a, b, w, r, min(tol, 1e-6_dp), estimate%log_value, estimate%rule_error, points)
     end if
     estimate%points = points
-    if (estimate%log_value > -infinity) &
+    if (estimate%log_value > -infinity) then
       estimate%rule_error = max(estimate%rule_error, epsilon(tol)*max(1.0_dp, -estimate%log_value))
+    end if
     if (.not. estimate%rule_error <= tol) estimate%status = status_budget_spent
   end subroutine small_rectangle
 
@@ -231,7 +234,9 @@ contains
         do j = i + 1, d
           do other = -1, 1, 2
             call condition(face, j - 1, other, edge, log_edge)
-            if (log_edge > -infinity) gradient%cov(j, i) = gradient%cov(j, i) + side*other*mass(edge, log_face + log_edge)/2
+            if (log_edge > -infinity) then
+              gradient%cov(j, i) = gradient%cov(j, i) + side*other*mass(edge, log_face + log_edge)/2
+            end if
           end do
           gradient%cov(i, j) = gradient%cov(j, i)
         end do

@@ -22,7 +22,7 @@ module mixprobit_samplers
   integer, parameter :: max_degree_five = 16
 
   type, extends(pair_sink_t) :: block_t
-    type(integrand_t), pointer :: f
+    type(integrand_t), pointer :: f => null()
     real(dp), allocatable :: z(:, :)  ! (lanes, k)
     real(dp) :: weight(lanes)
     integer :: owner(lanes), held = 0, replicate = 0
@@ -112,7 +112,8 @@ contains
     do j = 1, k
       do l = 1, key_length
         do r = 0, half - 1, replicates
-          keys(r + 1:r + replicates, l, j) = own(((j - 1)*key_length + l - 1)*replicates + 1:((j - 1)*key_length + l)*replicates)
+          keys(r + 1:r + replicates, l, j) = own(((j - 1)*key_length + l - 1)*replicates + &
+                                                 1:((j - 1)*key_length + l)*replicates)
         end do
       end do
     end do

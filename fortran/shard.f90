@@ -25,7 +25,8 @@ contains
 
   !> `rows` holds lower, upper, count and the q loadings; `by_rows` gets their derivatives in the same
   !> places, and if it has 3 + 2q + q*q columns, the mean and the mean square of each row's effects.
-  subroutine evaluate_shard(clusters, n, q, block, columns, layout, entries, coefficient, rows, targets, options, tables, &
+  subroutine evaluate_shard(clusters, n, q, block, columns, layout, entries, coefficient, rows, targets, options, &
+                            tables, &
                             plans, order, results, by_rows)
     integer, intent(in) :: clusters, n, q, block, columns, layout(layout_length, clusters + 1), entries(3, *)
     real(dp), intent(in) :: coefficient(*), rows(n, 3 + q), targets(aim_length, clusters)
@@ -54,8 +55,9 @@ contains
       these%count = rows(low:high, 3)
       nested = layout(at_routes, g) /= dense_only .and. (plan%method == method_nested .or. .not. request%frozen)
       if (nested) call by_tree()
-      if (nested .and. layout(at_routes, g) == nested_first .and. .not. request%frozen) &
+      if (nested .and. layout(at_routes, g) == nested_first .and. .not. request%frozen) then
         nested = estimate%status == status_converged .or. request%method /= method_auto
+      end if
       if (.not. nested) call densely()
       results(:, g) = estimate_record(estimate, plan%method)
       if (estimate%status == status_too_large) return
@@ -76,7 +78,8 @@ contains
         c = entries(entry_column, e) + 1
         these%a(i - low + 1, c) = these%a(i - low + 1, c) + coefficient(e)*rows(i, 4 + entries(entry_slot, e))
       end do
-      call integrate_cluster(these, request, plan, order(layout(at_order, g) + 1:layout(at_order, g + 1)), estimate, found)
+      call integrate_cluster(these, request, plan, order(layout(at_order, g) + 1:layout(at_order, g + 1)), estimate, &
+                             found)
       if (.not. request%gradient) return
       by_rows(low:high, 4:) = 0
       do e = layout(at_entry, g) + 1, layout(at_entry, g + 1)

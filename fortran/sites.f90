@@ -11,7 +11,8 @@ module mixprobit_sites
   public :: start_sites, update_sites
 
   !> Columns of the array of sites. The last two are the derivatives for the limits.
-  integer, parameter, public :: site_precision = 1, site_shift = 2, site_by_lower = 5, site_by_upper = 6, site_columns = 6
+  integer, parameter, public :: site_precision = 1, site_shift = 2, site_by_lower = 5, site_by_upper = 6, &
+      site_columns = 6
   integer, parameter :: last_precision_move = 3, last_shift_move = 4
   integer, parameter, public :: max_sweeps = 300
 contains
@@ -68,7 +69,8 @@ contains
         first = merge((lower + upper)/2, at_lower - at_upper, width < 1e-5_dp)
         lost = merge(1.0_dp, first**2 - max(lower, -far)*at_lower + min(upper, far)*at_upper, width < 1e-5_dp)
       end if
-      lost = merge(1.0_dp, min(max(lost, 0.0_dp), 1.0_dp), abs(first) > 1e4_dp)  ! the share of variance that the limits remove
+      ! The share of variance that the limits remove.
+      lost = merge(1.0_dp, min(max(lost, 0.0_dp), 1.0_dp), abs(first) > 1e4_dp)
       sites(:, site_by_lower) = -rows%count*at_lower*inverse
       sites(:, site_by_upper) = rows%count*at_upper*inverse
       call logarithms(padded, work(:, 4))

@@ -84,7 +84,8 @@ contains
       do e = 1, leaf%used
         c = leaf%columns(e)
         do f = 1, leaf%used
-          core_precision(leaf%columns(f), c) = core_precision(leaf%columns(f), c) - leaf%cross(f)*(leaf%cross(e)/leaf%precision)
+          core_precision(leaf%columns(f), c) = core_precision(leaf%columns(f), &
+                                                              c) - leaf%cross(f)*(leaf%cross(e)/leaf%precision)
         end do
       end do
       do i = a%leaf_start(l) + 1, a%leaf_start(l + 1)

@@ -82,7 +82,9 @@ contains
       call sample_integrand(f, method, outer, plan, estimate)
     end if
     estimate%rule_error = estimate%rule_error + inner_error + merge(rounding, 0.0_dp, rows%coarse)
-    if (inner_error > request%rule_tol/4 .and. .not. request%frozen) estimate%status = max(estimate%status, status_budget_spent)
+    if (inner_error > request%rule_tol/4 .and. .not. request%frozen) then
+      estimate%status = max(estimate%status, status_budget_spent)
+    end if
     if (interrupted()) return
     if (request%gradient) call finish_gradient(f, gradient)
   end subroutine weighted_route

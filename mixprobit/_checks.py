@@ -26,7 +26,7 @@ def floats(name: str, value: Any, *, infinite: bool = False) -> Array:
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as cause:
         raise InputError(f"{name} must be an array of real numbers: {cause}") from None
-    if np.count_nonzero(np.isnan(array) if infinite else ~np.isfinite(array)):
+    if np.count_nonzero(np.isnan(array)) if infinite else np.count_nonzero(np.isfinite(array)) < array.size:
         raise InputError(f"{name} contains {'NaN' if np.isnan(array).any() else 'an infinite value'}")
     return array
 
@@ -69,10 +69,11 @@ def integer(name: str, value: Any, lowest: int, highest: float = math.inf) -> in
 
 def number(name: str, value: Any, lowest: float = 0.0, highest: float = math.inf, *, strict: bool = True) -> float:
     """A finite scalar between two bounds, which it may equal unless `strict`."""
-    array = floats(name, value)
-    if array.ndim:
-        raise InputError(f"{name} must be a single number, not an array of shape {array.shape}")
-    x = float(array)
+    if not (type(value) in (int, float) and abs(value) < 1e300):
+        value = floats(name, value)
+        if value.ndim:
+            raise InputError(f"{name} must be a single number, not an array of shape {value.shape}")
+    x = float(value)
     if not (lowest < x < highest if strict else lowest <= x <= highest):
         span = f"between {lowest:g} and {highest:g}" if highest < math.inf else f"above {lowest:g}"
         raise InputError(f"{name} must be {span}, not {x:g}")
@@ -92,7 +93,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def tolerances(tol: Any, shape: tuple[int, ...]) -> Array:
-    if type(tol) is float and 0 < tol < math.inf:
+    if isinstance(tol, float) and 0 < tol < math.inf:
         return np.array(tol)
     array = floats("tol", tol)
     if np.count_nonzero(array <= 0):
@@ -125,13 +126,11 @@ def threads(workers: Any) -> int:
 def symmetric(name: str, matrices: Array) -> None:
     """Check the last two axes, on the scale of a correlation."""
     d = matrices.shape[-1]
-    if d == 2:
-        if (matrices[..., 0, 1] == matrices[..., 1, 0]).all():
-            return
-    elif (matrices == matrices.swapaxes(-1, -2)).all():
+    upper, lower = (matrices[..., 0, 1], matrices[..., 1, 0]) if d == 2 else (matrices, matrices.swapaxes(-1, -2))
+    if not np.count_nonzero(upper != lower):
         return
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
-    if (np.abs(matrices - matrices.swapaxes(-1, -2)) > 1e-8 * scale[..., None] * scale[..., None, :]).any():
+    scale = 1e-4 * np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))
+    if np.count_nonzero(np.abs(matrices - matrices.swapaxes(-1, -2)) > scale[..., None] * scale[..., None, :]):
         raise InputError(f"{name} is not symmetric")
 
 

@@ -34,7 +34,8 @@ class Cluster:
         n, k, block = self._packed[:3].astype(int)
         if k == len(self._full_root):
             return self._packed
-        return pack(*self._packed[3 : 3 + 3 * n].reshape(3, n), self._z @ self._full_root, block)
+        lower, upper, count = self._packed[3 : 3 + 3 * n].reshape(3, n)
+        return pack(lower, upper, count, self._z @ self._full_root, block)
 
     def _gradient_constant(self) -> float:
         """The term to add to the log integral of `_packed_for_gradient`."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from . import _native
 from ._checks import Array
 from ._errors import ToleranceWarning, warn
 
@@ -50,21 +49,25 @@ def from_records(
     records: Array, shape: tuple[int, ...], names: Array, gradient: dict[str, Any] | None, *, has_error: bool = True
 ) -> Estimate:
     """Read the core's records, and warn of those that missed their tolerance."""
-    converged = records[:, _native.STATUS] == _native.CONVERGED
-    error = np.hypot(records[:, _native.ERROR], records[:, _native.RULE_ERROR])
+    fields: list[Any]
+    if shape:
+        log_value, error, _, points, status, method = records.T
+        fields = [
+            log_value.copy(),
+            error.copy(),
+            points.astype(np.int64),
+            status == 0,
+            names.take(method.astype(np.intp)),
+        ]
+        fields = [field.reshape(shape) for field in fields]
+    else:  # one integral can cost less than those array operations
+        log_value, error, _, points, status, method = records[0].tolist()
+        fields = [log_value, error, int(points), status == 0, names.item(int(method))]
     if not has_error:
-        error[:] = np.nan
-    if np.count_nonzero(converged) < len(converged):
-        subject = f"{np.count_nonzero(~converged)} of {len(records)} integrals" if shape else "the integral"
-        cause = f"missed tol, with std_error {'up to ' * bool(shape)}{error[~converged].max():.2g}"
+        fields[1] = fields[1] * np.nan
+    if missed := np.count_nonzero(status):
+        subject = f"{missed} of {len(records)} integrals" if shape else "the integral"
+        cause = f"missed tol, with std_error {'up to ' * bool(shape)}{np.max(error, where=status != 0, initial=0):.2g}"
         advice = "Raise max_points, nodes or tol, or try another method."
         warn(f"{subject} {cause}. {advice}" if has_error else f"{subject} did not settle", ToleranceWarning)
-    fields = (
-        records[:, _native.LOG_VALUE].copy(),
-        error,
-        records[:, _native.POINTS].astype(np.int64),
-        converged,
-        names.take(records[:, _native.METHOD].astype(np.intp)),
-    )
-    log_value, error, points, converged, method = (field.reshape(shape) if shape else field.item() for field in fields)
-    return Estimate(log_value, error, points, converged, method, gradient)
+    return Estimate(*[*fields, gradient])

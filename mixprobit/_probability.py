@@ -74,17 +74,17 @@ def mvn_probability(
     vectors = {
         "lower": _vectors("lower", lower, d, infinite=True),
         "upper": _vectors("upper", upper, d, infinite=True),
-        "mean": _vectors("mean", 0.0 if mean is None else mean, d, infinite=False),
+        "mean": np.zeros(d) if mean is None else _vectors("mean", mean, d, infinite=False),
     }
     leading = {name: array.shape[:-1] for name, array in vectors.items()} | {"cov": covs.shape[:-2]}
     try:
-        shape = np.broadcast_shapes(*leading.values())
+        shape = np.broadcast_shapes(*leading.values()) if any(leading.values()) else ()
     except ValueError:
         raise InputError(f"the leading axes do not broadcast: {leading}") from None
     count, gradient = math.prod(shape), _checks.flag("gradient", gradient)
     if count * (d * (d + 3) if gradient or covs.size > d * d else d + 6) > _MAX_VALUES:
         raise LimitError(f"{count:,} probabilities of dimension {d} need over 8 GB; pass them in pieces")
-    if (reversed_limits := vectors["lower"] > vectors["upper"]).any():
+    if np.count_nonzero(reversed_limits := vectors["lower"] > vectors["upper"]):
         at = np.unravel_index(np.argmax(reversed_limits), reversed_limits.shape)
         raise InputError(f"lower is above upper at index {', '.join(map(str, at))}")
     options = _native.Options(
@@ -103,7 +103,7 @@ def mvn_probability(
         _native.call("many_rectangles", d, *span, *inputs, steps, options, records.reshape(-1), found.reshape(-1))
 
     threads = _checks.threads(workers)
-    threads = threads if d > 3 or count * d**4 > 20_000 else 1
+    threads = threads if count > 1 and (d > 3 or count * d**4 > 20_000) else 1
     _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
     _raise_failure(records[:, _native.STATUS], shape)
     if not gradient:
@@ -123,11 +123,11 @@ def _flat(array: Array, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:
     """One copy if a single value serves every problem, and otherwise one for each."""
     if array.size != math.prod(core):
         array = np.broadcast_to(array, shape + core)
-    return np.ascontiguousarray(array).reshape(-1)
+    return array.ravel()
 
 
 def _raise_failure(status: Array, shape: tuple[int, ...]) -> None:
-    if not (bad := status > _native.BUDGET_SPENT).any():
+    if not np.count_nonzero(status) or not (bad := status > _native.BUDGET_SPENT).any():
         return
     first = int(np.argmax(bad))
     where = f" at index {', '.join(map(str, np.unravel_index(first, shape)))}" if shape else ""

@@ -221,7 +221,7 @@ class Result:
         return self._shares("icc", alpha, method)
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
-        """Test that terms or parameters are zero, an equation such as "`a` = `b`", or ``hypothesis @ params = value``."""
+        """Test that terms or parameters are zero, or an equation such as "a = b", or ``matrix @ params = value``."""
         return inference.wald_test(
             self._fitted, hypothesis, value, self.params.to_numpy(), self.cov_params().to_numpy()
         )

@@ -148,9 +148,7 @@ def test_nested_conditional_moments(fitted):
     )
     total = community + family[:, mothers]
     weights = np.exp(
-        log_ndtr(np.where(rows.immun, 1, -1) * (result.predict(rows, kind="linear").to_numpy() + total)).sum(
-            axis=1
-        )
+        log_ndtr(np.where(rows.immun, 1, -1) * (result.predict(rows, kind="linear").to_numpy() + total)).sum(axis=1)
     )
     assert_allclose(result.random_effects["mom"].Intercept[labels], np.average(family, 0, weights), atol=0.025)
     assert result.random_effects["comm"].Intercept[rows.comm.iloc[0]] == pytest.approx(

@@ -39,11 +39,11 @@ def test_threads_and_forked_children_give_the_serial_bits():
 @pytest.mark.parametrize(
     "call",
     [
-        "mp.mvn_probability(-np.inf, np.zeros((4, 40)), np.eye(40) + 1, tol=1e-12, max_points=10**13, workers=2)",
-        "mp.integrate(mp.binomial_cluster(np.ones(9), 0, np.eye(9), np.eye(9)), method='monte_carlo', tol=1e-12, max_points=10**13)",
+        "mp.mvn_probability(-np.inf, np.zeros((4, 40)), np.eye(40) + 1, **endless, workers=2)",
+        "mp.integrate(mp.binomial_cluster(np.ones(9), 0, np.eye(9), np.eye(9)), method='monte_carlo', **endless)",
         "mp.routines.mvndst(np.zeros(9), np.zeros(9), np.zeros(9), np.full(36, 0.5), 10**13, 0, 0)",
         "mp.routines.ranrth(np.cos, 5, 10**13, 0, 0, vectorized=True)",
-        "mp.fit('use ~ (1 | district)', data, method='cdf', tol=1e-12, max_points=10**13)",
+        "mp.fit('use ~ (1 | district)', data, method='cdf', **endless)",
     ],
     ids=["probability", "integrate", "mvndst", "ranrth", "fit"],
 )
@@ -51,7 +51,7 @@ def test_ctrl_c_stops_a_call_that_would_take_days(call):
     script = f"""
 import os, signal, threading, numpy as np, mixprobit as mp
 signal.signal(signal.SIGINT, signal.default_int_handler)
-data = mp.datasets.contraception().head(300)
+data, endless = mp.datasets.contraception().head(300), dict(tol=1e-12, max_points=10**13)
 threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     {call}

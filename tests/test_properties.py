@@ -14,7 +14,7 @@ import mixprobit as mp
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixprobit.MixprobitWarning")
 SMALL = grouped(groups=8, size=5)
-TOKENS = "y x g h choice time ~ + - * : / | || ( ) ( ) 0 1 . ` ' , ** ^ C( I( log( offset( cbind( Surv( (1|g) [ ] { } é =".split()  # noqa: SIM905
+TOKENS = [*"yxgh~+-*:/|()()01.`',^[]{}é=", "choice", "||", "**", "C(", "I(", "log(", "offset(", "cbind(", "(1|g)"]
 NUMBERS = st.one_of(
     st.floats(-3, 3), st.sampled_from([0, 1, 1, 2, np.inf, -np.inf, np.nan, 1e300, -1e150, 1e-300, 1e9, -1e5])
 )

@@ -89,9 +89,7 @@ def fit_method(method: str, cases: list[tuple[mp.Cluster, float]]) -> tuple[np.n
     slopes = np.zeros(a.shape[1])
     for _ in range(30):
         slopes = np.linalg.lstsq(a, np.where(floor & slopes.any(), np.minimum(b, a @ slopes), b))[0]
-    print(
-        f"{method}: time within {np.std(relative @ costs):.0%}, log points within {np.std((a @ slopes - b)[~floor]):.2f}"
-    )
+    print(f"{method}: time ±{np.std(relative @ costs):.0%}, log points ±{np.std((a @ slopes - b)[~floor]):.2f}")
     return costs[:8], costs[8:], slopes
 
 

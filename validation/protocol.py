@@ -134,8 +134,8 @@ def simulation_study(family: str, context: Context) -> Iterator[Finding]:
     grouped = runs.groupby(["n", "K", "method"], sort=False)
     ours = grouped.agg(median_ms=("ms", "median"), mean_ms=("ms", "mean"), rmse=("rmse", "mean")).reset_index()
     yield (
-        f"{count} clusters a cell. Every method but `auto` is tuned for each cluster to a scaled root mean square error "
-        f"of {PRECISION[family]:g}. {runs.ms.isna().sum()} of {len(runs)} tunings fell short within the budget of points "
+        f"{count} clusters a cell. Every method but `auto` is tuned for each cluster to a scaled RMSE "
+        f"of {PRECISION[family]:g}. {runs.ms.isna().sum()} of {len(runs)} tunings fell short within their budget "
         "and are left out. Times depend on the machine, so they get no verdict."
     )
     for column, title in (("median_ms", "Median ms"), ("mean_ms", "Mean ms"), ("rmse", "Scaled RMSE times 1e5")):

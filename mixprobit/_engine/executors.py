@@ -31,7 +31,7 @@ class Local:
 
 
 class Distributed:
-    """Pieces and plans stay on the workers. Both are results of tasks, so Dask rebuilds those that a worker takes with it."""
+    """Pieces and plans stay on the workers. Both are results of tasks, so Dask rebuilds any that are lost."""
 
     def __init__(self, pieces: list[Piece], client: Any) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "gather")):

@@ -20,6 +20,8 @@ _SEED_ERROR = 0.005
 _COARSE, _FINE = (0.03, 0.01), (3e-3, 5e-4)
 #: Points times rows. Below this, the last steps simply use the plan that meets the tolerance.
 _CHEAP = 1e6
+#: So they do for quadrature with at most this many points a row, where more accuracy comes cheaply.
+_LOW_ORDER = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,10 @@ class Fitter:
         self.parameters = likelihood.problem.parameters
         self.bounds = self.parameters.lower, self.parameters.upper
         self.evaluations = self._hessian_evaluations = 0
+        # A rule's errors add over the clusters, while a standard error grows only as their square root.
+        root, finer = np.sqrt(likelihood.problem.layout.cluster_count), min(likelihood.tol / DEFAULT_TOL, 1)
+        self._errors = finer * _FINE[0], finer * min(_FINE[1], 1.5e-3 / root)
+        self._near, self._stale = _NEAR * max(1, root / 15), _STALE * max(1, root / 15)
 
     def objective(self, plan: Any, seed: int = 0) -> Objective:
         def evaluate(x: Array) -> Evaluation:
@@ -76,7 +82,9 @@ class Fitter:
         objective, point = self._on_rough_plan(x, np.diag(guess), errors)
         for _ in range(200):
             planned = point.x
-            point = self._climb(objective, point, _NEAR * (10 if errors == _COARSE else 1), leash=np.inf if large else 0.6)
+            point = self._climb(
+                objective, point, self._near * (10 if errors == _COARSE else 1), leash=np.inf if large else 0.6
+            )
             moved = np.abs(np.arcsinh(point.x) - np.arcsinh(planned)).max(initial=0)
             if self._steps_left and not large and (moved > 0.3 or errors == _COARSE or not (point.settled or strikes)):
                 if moved <= 0.6:  # otherwise it is still on its way
@@ -84,7 +92,9 @@ class Fitter:
                     strikes += errors != _COARSE and not point.settled
                     errors = _FINE[0] / 4**strikes, _FINE[1] / 30**strikes
                 restart = not point.settled and moved <= 0.6
-                objective, point = self._on_rough_plan(point.x, np.diag(guess) if restart else point.information, errors)
+                objective, point = self._on_rough_plan(
+                    point.x, np.diag(guess) if restart else point.information, errors
+                )
                 continue
             information = self._information(objective, point)
             if not np.isfinite(information).all():
@@ -94,8 +104,8 @@ class Fitter:
             if way_out := self._leave_saddle(objective, point, information):
                 point = way_out
                 continue
-            nearer = self._climb(objective, point, _STALE / 3, leash=0.6)
-            if self._distance(nearer.x - point.x, point) < _STALE or strikes > 3:
+            nearer = self._climb(objective, point, self._stale / 3, leash=0.6)
+            if self._distance(nearer.x - point.x, point) < self._stale or strikes > 3:
                 return nearer, information
             point = nearer
         return point, self._information(objective, point)
@@ -153,54 +163,60 @@ class Fitter:
                     point, zero[j] = point._replace(x=x, found=found), True
         return point, zero
 
-    def run(self, start: Array) -> Optimum:
+    def _finish(self, point: Point, information: Array) -> tuple[Any, Point, Array]:
+        """Newton steps on a plan fine enough for the estimates, with a new Hessian if they go far."""
         likelihood = self.likelihood
-        point, information = self._search(start)
-        signs = self.parameters.with_positive_diagonal(point.x)
-        flip = signs * signs[:, None]
-        point, information = point._replace(x=point.x * signs, information=point.information * flip), information * flip
-        # A rule's errors add over the clusters, while a standard error grows only as their square root.
-        errors = min(likelihood.tol / DEFAULT_TOL, 1) * np.array(
-            [_FINE[0], min(_FINE[1], 5e-3 / likelihood.distinct**0.5)]
-        )
         for _ in range(6):
-            known = point
-            cheap = point.found.work < _CHEAP and not point.found.variance
-            if likelihood.has_large or cheap:
+            known, exact = point, not point.found.variance
+            cheap = exact and point.found.work < _CHEAP
+            if likelihood.has_large or cheap or (exact and point.found.work < _LOW_ORDER * likelihood.problem.trials):
                 plan, found = likelihood.settle(point.x, gradient=True)
-                point = self._polish(plan, point, found)
             else:
-                plan = likelihood.plan(point.x, *errors)
-                point = self._polish(plan, point)
-            if cheap or self._distance(point.x - known.x, point) > _STALE * (1 + 2 * likelihood.has_large):
-                # A large cluster's rough plan lacks the correction, which here has proved to matter.
-                exact = self.objective(plan), point
-                information = self._information(
-                    *(exact if likelihood.has_large or cheap else self._on_rough_plan(point.x, point.information))
-                )
+                plan, found = likelihood.plan(point.x, *self._errors), None
+            point = self._polish(plan, point, found)
+            if cheap or self._distance(point.x - known.x, point) > self._stale * (1 + 2 * likelihood.has_large):
+                if cheap or likelihood.has_large:  # a large cluster's rough plan lacks a correction that here matters
+                    information = self._information(self.objective(plan), point)
+                else:
+                    information = self._information(*self._on_rough_plan(point.x, point.information))
                 if np.isfinite(information).all():
                     point = point._replace(information=made_definite(information))
             if point.settled or point.x is known.x:
                 break
+        return plan, point, information
+
+    def _quieten(self, plan: Any, point: Point) -> tuple[Any, Point, float]:
+        """Sample more finely until the estimates hardly depend on the seed."""
+        likelihood, (sampled, rule) = self.likelihood, self._errors
         covariance = np.linalg.inv(made_definite(point.information))
-        seed_error, tighten = self._seed_error(plan, point, covariance), 1.0
+        seed_error, tightened = self._seed_error(plan, point, covariance), 1.0
         allowed = _SEED_ERROR * (1 if likelihood.problem.trials < 5e4 else 3)
-        while seed_error > allowed and not likelihood.has_large and tighten > 0.05 and point.settled:
+        while seed_error > allowed and not likelihood.has_large and tightened > 0.05 and point.settled:
             factor = max(0.6 * allowed / seed_error, 0.15)
             achieved = np.sqrt(point.found.variance / np.sum(likelihood.problem.layout.weights**2))
-            tighten, errors[0] = tighten * factor, factor * min(errors[0], 1.5 * achieved)
-            plan = likelihood.plan(point.x, *errors)
+            tightened, sampled = tightened * factor, factor * min(sampled, 1.5 * achieved)
+            plan = likelihood.plan(point.x, sampled, rule)
             point = self._polish(plan, point)
             seed_error = self._seed_error(plan, point, covariance)
+        return plan, point, seed_error
+
+    def run(self, start: Array) -> Optimum:
+        parameters = self.parameters
+        point, information = self._search(start)
+        signs = parameters.with_positive_diagonal(point.x)
+        flip = signs * signs[:, None]
+        point = point._replace(x=point.x * signs, information=point.information * flip)
+        plan, point, information = self._finish(point, information * flip)
+        plan, point, seed_error = self._quieten(plan, point)
         point, zero = self._snap_to_zero(plan, point)
         held = zero | at_bounds(point.x, point.found.gradient, self.bounds)
-        signs = self.parameters.with_positive_diagonal(point.x)
+        signs = parameters.with_positive_diagonal(point.x)
         # The reported value is the one that Model.loglike gives for the reported parameters.
-        working = self.parameters.working(self.parameters.reported(point.x * signs))
-        working[zero] = 0.0
-        _, found = likelihood.settle(working)
-        return Optimum(working, found, information * signs * signs[:, None], held, point.settled,
-                       likelihood.within_tolerance(found), seed_error, self.evaluations)  # fmt: skip
+        working = np.where(zero, 0.0, parameters.working(parameters.reported(point.x * signs)))
+        _, found = self.likelihood.settle(working)
+        within = self.likelihood.within_tolerance(found)
+        information = information * signs * signs[:, None]
+        return Optimum(working, found, information, held, point.settled, within, seed_error, self.evaluations)
 
 
 def maximum_likelihood(

@@ -50,7 +50,7 @@ class Parameters:
             ]
 
     def _whiten_linear(self, spec: Specification, rows: LinearRows) -> tuple[Array, Array]:
-        """Steps that must stay positive are only scaled; the other columns are orthonormalised and taken out of them."""
+        """Steps that must stay positive are only scaled, once the other columns are taken out of them."""
         own = spec.family.parameters
         combine = block_diag(np.eye(len(spec.names)), np.eye(len(own.names)) if own.combine is None else own.combine)
         order = np.argsort(self.positive, kind="stable")

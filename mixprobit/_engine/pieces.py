@@ -1,6 +1,7 @@
 """Routes each cluster to an engine, and cuts the likelihood into pieces that depend on the data alone."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -66,12 +67,12 @@ class Cutter:
         def build(index: int) -> Piece:
             fields = self._fields(groups[index])
             if routes[groups[index][0]] == _LARGE:
-                return LargeCluster(index, *fields)
-            return Shard(index, *fields, routes=routes[groups[index]], every_order=method == "cdf")
+                return LargeCluster(index, **fields)
+            return Shard(index, **fields, routes=routes[groups[index]], every_order=method == "cdf")
 
         return _threads.spread(build, range(len(groups)), workers), np.concatenate(groups)
 
-    def _fields(self, clusters: Array) -> tuple:
+    def _fields(self, clusters: Array) -> dict[str, Any]:
         rows, parameters, sizes = self.rows, self.parameters, self.sizes[clusters]
         these = self.layout.order[spans(self.layout.starts[clusters], sizes)]
         starts = np.append(0, np.cumsum(sizes))
@@ -80,21 +81,24 @@ class Cutter:
             return np.ascontiguousarray(np.einsum("np,pq->qn", columns[these], transform))
 
         slot_of = np.argsort(self.slots)
-        return (
-            np.array([rows.lower[these], rows.upper[these], rows.count[these]]),
-            None if rows.by_lower is None else working(rows.by_lower, parameters.transform),
-            working(rows.by_upper, parameters.transform),
-            np.flatnonzero(rows.observed[these]),
-            working(rows.z, parameters.whitening[:, self.slots]),
-            (slot_of[parameters.free[0]], slot_of[parameters.free[1]]),
-            rows.block,
-            starts,
-            *self._entries(rows.source[these], np.repeat(np.arange(len(sizes)), sizes), len(sizes)),
-            self.layout.weights[clusters],
-            sizes / self.sizes.sum(),
-        )
+        entries, coefficients, effects = self._entries(rows.source[these], np.repeat(np.arange(len(sizes)), sizes))
+        return {
+            "limits": np.array([rows.lower[these], rows.upper[these], rows.count[these]]),
+            "by_lower": None if rows.by_lower is None else working(rows.by_lower, parameters.transform),
+            "by_upper": working(rows.by_upper, parameters.transform),
+            "observed": np.flatnonzero(rows.observed[these]),
+            "z": working(rows.z, parameters.whitening[:, self.slots]),
+            "free": (slot_of[parameters.free[0]], slot_of[parameters.free[1]]),
+            "block": rows.block,
+            "starts": starts,
+            "entries": entries,
+            "coefficients": coefficients,
+            "effects": effects,
+            "weights": self.layout.weights[clusters],
+            "shares": sizes / self.sizes.sum(),
+        }
 
-    def _entries(self, source: Array, cluster: Array, count: int) -> tuple[Array, Array, Array]:
+    def _entries(self, source: Array, cluster: Array) -> tuple[Array, Array, Array]:
         """Sorted by row and slot. A cluster's variables are numbered as they first appear, whatever their labels."""
         parts, slot, used = [(np.zeros(0, int),) * 3 + (np.zeros(0),)], 0, 0
         for term in (self.spec.terms[i] for i in self.layout.terms):
@@ -109,6 +113,6 @@ class Cutter:
         order = np.argsort(row, kind="stable")
         row, slots, variable, coefficient = row[order], slots[order], variable[order], coefficient[order]
         _, first, inverse = np.unique(cluster[row] * used + variable, return_index=True, return_inverse=True)
-        effects = np.bincount(cluster[row[first]], minlength=count)
+        effects = np.bincount(cluster[row[first]], minlength=cluster[-1] + 1)
         local = np.argsort(np.argsort(first))[inverse] - (np.cumsum(effects) - effects)[cluster[row]]
         return np.column_stack([row, slots, local]).astype(np.intc), coefficient, effects

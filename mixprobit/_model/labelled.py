@@ -48,9 +48,9 @@ class LabelledMatrix:
         self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         self.matrix.sum_duplicates()
         self.matrix.eliminate_zeros()
-        if _checks.floats("matrix", self.matrix.data).size:
-            if abs(self.matrix - self.matrix.T).max() > 1e-8 * abs(self.matrix.data).max():
-                raise InputError("matrix is not symmetric")
+        largest = np.abs(_checks.floats("matrix", self.matrix.data)).max(initial=0)
+        if largest and abs(self.matrix - self.matrix.T).max() > 1e-8 * largest:
+            raise InputError("matrix is not symmetric")
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -34,16 +34,18 @@ def independent_columns(values: Array) -> tuple[list[int], Array]:
     """The columns that are no combination of earlier ones, and their triangular factor R."""
     r = np.zeros((values.shape[1],) * 2)
     for start in range(0, len(values), 20_000):
-        r = np.linalg.qr(np.vstack([r, values[start : start + 20_000]]), mode="r")
+        r = np.asarray(np.linalg.qr(np.vstack([r, values[start : start + 20_000]]), mode="r"))
     kept, length = list(range(len(r))), np.hypot.reduce(r, axis=0, initial=0.0)
     while (small := np.abs(np.diag(r)) <= 1e-11 * length[kept]).any():
         del kept[int(np.argmax(small))]
-        r = np.linalg.qr(np.delete(r, np.argmax(small), axis=1), mode="r")
+        r = np.asarray(np.linalg.qr(np.delete(r, np.argmax(small), axis=1), mode="r"))
     return kept, r * np.sign(np.diag(r))[:, None]
 
 
 class Specification:
-    def __init__(self, formula: str, data: Any, family: str, known_cov: Any, weights: Any, options: dict[str, Any]):
+    def __init__(
+        self, formula: str, data: Any, family: str, known_cov: Any, weights: Any, options: dict[str, Any]
+    ) -> None:
         kind = FAMILIES[_checks.choice("family", family, FAMILIES)]
         if strays := [key for key in options if key not in kind.options]:
             raise InputError(f"{strays[0]} is not an option of family={family!r}")

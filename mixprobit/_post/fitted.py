@@ -64,7 +64,7 @@ class Fitted:
         messages += self.spec.family.doubts(parameters.unit_scale(self.working)[1], self.spec.design.x)
         self.warnings: list[tuple[str, type[Warning]]] = [(message, MixprobitWarning) for message in messages]
         if not optimum.within_tolerance:
-            message = f"llf_se is {optimum.found.error:.2g}, which missed tol={likelihood.tol:g}; this is the best estimate found"
+            message = f"llf_se is {optimum.found.error:.2g}, above tol={likelihood.tol:g}; this is the best estimate"
             self.warnings.append((message if self.has_error else f"{self.method} did not settle", ToleranceWarning))
         self.singular = bool(singular)
         self.converged = optimum.converged and not separating and not unbounded

@@ -30,7 +30,7 @@ def _contrasts(fitted: Fitted, frame: pd.DataFrame, name: str, sampled: bool) ->
             yield f"{level} - {first}", level, first, 1.0
         return
     x, known = frame[name].to_numpy(float), seen.to_numpy(float)
-    step = (2e-2 if sampled else 1e-4) * (known.std() or 1.0)
+    step: Any = (2e-2 if sampled else 1e-4) * (known.std() or 1.0)
     if known.min() > 0:  # a logarithm must not be stepped past zero
         step = np.minimum(step, np.where(x > 0, x / 100, step))
     # At the edge of the data the difference is one-sided, since a spline may refuse to go further.
@@ -54,7 +54,8 @@ def marginal_effects(
     variables = [variables] if isinstance(variables, str) else list(variables)
     if strays := [name for name in variables if name not in spec.covariates]:
         raise InputError(f"variables names {strays[0]!r}, which is not among the covariates {spec.covariates}")
-    keys, estimates, errors = [], [], []
+    keys: list[tuple[Any, ...]] = []
+    estimates, errors = [], []
     for name in variables:
         sampled = spec.design.x.ndim == 3 and spec.design.x.shape[1] > 4
         for label, high, low, step in _contrasts(fitted, frame, name, sampled):

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from .. import _checks
 from .._checks import Array
 from .._errors import InputError, LimitError
+from .._model.families.base import Predictor
 from .._model.specification import Design
 from .._model.table import Table
 from . import effects as conditional
@@ -46,6 +47,7 @@ class Predictions:
             if len(at) * len(frame) > _MAX_CELLS:
                 raise LimitError(f"{len(frame):,} rows at {len(at):,} points is past the limit of {_MAX_CELLS:,}")
         self.design: Design = fitted.spec.design if frame is fitted.spec.frame else fitted.spec.design_for(frame)
+        self._outcomes: Predictor
         if self.kind == "linear":
             self._outcomes, self.labels = (
                 self._linear,

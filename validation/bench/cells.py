@@ -59,5 +59,6 @@ def run(context: Context) -> Iterator[Finding]:
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("cell")
     yield Table("One thread; the paper's times are scaled by the yardstick", table)
     for column in ("speedup", "speedup untuned"):
-        yield f"The {column} over the paper's code is {geometric_mean(table[column]):.1f} (geometric mean), and at least {table[column].min():.1f}."
+        mean, least = geometric_mean(table[column]), table[column].min()
+        yield f"The {column} over the paper's code is {mean:.1f} (geometric mean), and at least {least:.1f}."
     yield f"`auto` takes at most {table['auto / best'].max():.2f} times as long as our best method."

@@ -1,7 +1,7 @@
 """Our exact fits beside the peers' Laplace fits, on all cores."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ def by_gpboost(model: mp.Model) -> list[dict[str, Any]]:
 
     def fit() -> float:
         peer = gpboost.GPModel(group_data=groups, likelihood="bernoulli_probit")
-        peer.fit(y=y, X=spec.design.x)
+        peer.fit(y=y.copy(), X=spec.design.x)  # it misreads a strided response
         peer.get_coef(std_err=True)
         return float(-peer.get_current_neg_log_likelihood())
 
@@ -63,7 +63,7 @@ def run(context: Context) -> Iterator[Finding]:
             (name, p["peer"], p["seconds"], p["llf"] - result.llf, p["seconds"] / seconds) for p in peers if "llf" in p
         ]
     data = mp.datasets.families()
-    further = {
+    further: dict[str, Callable[[], mp.Result]] = {
         "families": lambda: mp.fit(others["families"]["formula"], data, known_cov=kinship(data)),
         "cracker": partial(mp.fit, "choice ~ price + (1 | id)", mp.datasets.cracker(), "multinomial"),
     }
@@ -79,5 +79,5 @@ def run(context: Context) -> Iterator[Finding]:
     )
     for name, label in (("salam", "salamander by the paper's code"), ("families", "families by pedmod")):
         if name in alone:
-            yield f"The speedup over {label}, scaled by the yardstick, is {others['seconds'][label] / alone[name][1]:.0f}."
+            yield f"The scaled speedup over {label} is {others['seconds'][label] / alone[name][1]:.0f}."
     yield from (Skip(what, reason) for what, reason in skipped.items())

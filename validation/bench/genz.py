@@ -47,7 +47,8 @@ def run(context: Context) -> Iterator[Finding]:
         values, their_seconds = json.loads(line)
 
         def ours(tol: float, seed: int, case: list[Any] = case) -> float:
-            return float(np.log(mp.routines.mvndst(*case, 10**7, 0, 3.5 * tol, rng=seed)[1]))  # type: ignore[call-arg]
+            lower, upper, infin, correl = case
+            return float(np.log(mp.routines.mvndst(lower, upper, infin, correl, 10**7, 0, 3.5 * tol, rng=seed)[1]))
 
         truth = ours(np.std(np.log(values)) / 10, SEEDS)
         error = rms(np.log(values) - truth)

@@ -39,10 +39,10 @@ def run(context: Context) -> Iterator[Finding]:
         if len(case["lower"]) >= 5 and not case["name"].startswith("singular"):
             call = partial(mp.mvn_probability, *(np.array(case[key]) for key in ("lower", "upper", "cov")), tol=2e-4)
             ratios.append(best_time(partial(call, gradient=True), 7, 1) / best_time(call, 7, 1))
-    yield f"With the gradient, a rectangle costs {geometric_mean(ratios):.2f} times the value alone (at worst {max(ratios):.2f})."
+    yield f"With the gradient it costs {geometric_mean(ratios):.2f} times as much (at worst {max(ratios):.2f})."
     rng = np.random.default_rng(0)
     upper, cov = rng.normal(size=(10**6, 2)), np.ones((10**6, 2, 2))
     cov[:, 0, 1] = cov[:, 1, 0] = rng.uniform(-0.95, 0.95, 10**6)
     for workers in (1, 2):
         seconds = best_time(partial(mp.mvn_probability, -np.inf, upper, cov, workers=workers)) / slowdown(context)
-        yield f"A million bivariate probabilities, each with its own correlation, on {workers} thread(s): {seconds:.3f} s at the yardstick."
+        yield f"A million different bivariate probabilities, {workers} thread(s): {seconds:.3f} s at the yardstick."

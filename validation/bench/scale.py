@@ -80,7 +80,7 @@ def run(context: Context) -> Iterator[Finding]:
     for design, (small, *large) in SIZES.items():
         if large:
             ratio = table.loc[(design, large[0])] / table.loc[(design, small)]
-            yield f"Ten times the {design} design takes {ratio.seconds:.1f} times the time and {ratio.GB:.1f} times the memory."
+            yield f"Ten times the {design} data: {ratio.seconds:.1f} times the time, {ratio.GB:.1f} times the memory."
     one, two = (measure("families", SIZES["families"][0], workers) for workers in (1, 2))
     same = "the same bits" if one["bits"] == two["bits"] else "DIFFERENT BITS"
     yield f"Two threads are {one['seconds'] / two['seconds']:.2f} times as fast as one on 10,000 families, with {same}."

@@ -39,7 +39,7 @@ def run(context: Context) -> Iterator[Finding]:
     ratio = (table["our error"] / table.error).groupby([table.method, table.nodes]).median()
     yield (
         "The published digits do not reproduce, and the cause is not known. At 4 nodes our errors are typically "
-        f"{ratio['AGHQ', 4]:.2g} times the published ones for the adaptive rule, and {ratio['GHQ', 4]:.2g} times for the "
+        f"{ratio['AGHQ', 4]:.2g} times the paper's for the adaptive rule, and {ratio['GHQ', 4]:.2g} times for the "
         "plain rule. The conclusions do hold, and are checked below. Our times include finding the mode and the two "
         "further rules that estimate the error, and get no verdict."
     )

@@ -17,7 +17,8 @@ def rectangles(context: Context) -> Iterator[Finding]:
         found = mp.mvn_probability(case["lower"], case["upper"], case["cov"], tol=1e-4)
         yield Check(f"Rectangle: {case['name']}", case["log_value"], found.log_value, 1e-3)
         if "supplied_log_value" in case:
-            yield f"The value first supplied for `{case['name']}`, {case['supplied_log_value']:.4f}, is wrong. Source: {case['source']}."
+            name, supplied = case["name"], case["supplied_log_value"]
+            yield f"The value first supplied for `{name}`, {supplied:.4f}, is wrong; see `validation/data/README.md`."
 
 
 def clusters(context: Context) -> Iterator[Finding]:
@@ -33,17 +34,18 @@ def genz(context: Context) -> Iterator[Finding]:
     """Both errors are 3.5 standard errors, so a few of some hundreds of calls may pass their sum by chance."""
     stored, ratios = context.reference("genz.json.gz"), []
     for call in stored["calls"]:
+        lower, upper, third, fourth = call["args"]
         if call["function"] == "mvndst":
-            error, value, _ = mp.routines.mvndst(*call["args"], 50_000, 1e-6, 0)
+            error, value, _ = mp.routines.mvndst(lower, upper, third, fourth, 50_000, 1e-6, 0)
         else:
-            runs = [mp.routines.mvnun(*call["args"], 20_000, 1e-6, 0, rng=seed)[0] for seed in range(4)]
-            error, value = 3.5 * np.std(runs, ddof=1) / 2, np.mean(runs)
+            runs = [mp.routines.mvnun(lower, upper, third, fourth, 20_000, 1e-6, 0, rng=seed)[0] for seed in range(4)]
+            error, value = 3.5 * float(np.std(runs, ddof=1)) / 2, float(np.mean(runs))
             call["error"] *= 10**0.5  # of one of its ten runs, which share a small bias that their mean keeps
         ratios.append(abs(value - call["value"]) / (error + call["error"] + 1e-13))
     yield Check(
         f"Share of {len(ratios)} calls within the errors of Genz's code",
         0.97,
-        np.mean(np.array(ratios) <= 1),
+        float(np.mean(np.array(ratios) <= 1)),
         side="at least",
     )
 

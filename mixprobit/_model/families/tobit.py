@@ -30,9 +30,9 @@ class Tobit(Family):
     def rows(self, x: Array) -> Rows:
         observed = self.lower == self.upper
         lower, upper = (np.where(np.isinf(bound), bound, 0) for bound in (self.lower, self.upper))
-        bases = (np.where(np.isinf(bound), 0, bound)[:, None] for bound in (self.lower, self.upper))
+        below, above = (np.where(np.isinf(bound), 0, bound)[:, None] for bound in (self.lower, self.upper))
         return Rows(
-            np.arange(len(x)), lower, upper, *bases, observed=observed, slope_basis=np.ones((observed.sum(), 1))
+            np.arange(len(x)), lower, upper, below, above, observed=observed, slope_basis=np.ones((observed.sum(), 1))
         )
 
     def predictor(self, kind: str, x: Array, table: Table, at: Array | None) -> tuple[Predictor, None]:

@@ -42,9 +42,9 @@ class Transformation(Family):
     def rows(self, x: Array) -> Rows:
         observed = self.lower == self.upper
         lower, upper = (np.where(np.isinf(bound), bound, 0) for bound in (self.lower, self.upper))
-        bases = (with_constant(self.spline.basis(bound), 1) for bound in (self.lower, self.upper))
+        below, above = (with_constant(self.spline.basis(bound), 1) for bound in (self.lower, self.upper))
         slope = with_constant(self.spline.slope(self.upper[observed]), 0)
-        return Rows(np.arange(len(x)), lower, upper, *bases, observed=observed, slope_basis=slope)
+        return Rows(np.arange(len(x)), lower, upper, below, above, observed=observed, slope_basis=slope)
 
     def _curve(self, own: Array, y: Array) -> Array:
         return np.asarray(own[0] + self.spline.basis(y) @ own[1:])
