@@ -78,9 +78,9 @@ def boundary_warnings(problem: Problem, optimum: Optimum) -> tuple[list[str], li
                 else "covariance has a zero variance or a correlation of ±1"
             )
             singular.append(f"singular fit: for {term.name!r}, the {what}")
-        if (np.abs(entries[own]) >= 0.999 * parameters.upper[-1]).any():
+        if (np.abs(entries[own]) >= 0.8 * parameters.upper[-1]).any():
             unbounded.append(
                 f"the variance of {term.name!r} is not identified: it grows without bound, as when the response is "
-                f"constant within groups. The fit stopped at {LARGEST_DEVIATION:g} times the noise's deviation."
+                f"constant within groups. The fit stopped near {LARGEST_DEVIATION:g} times the noise's deviation."
             )
     return singular, unbounded

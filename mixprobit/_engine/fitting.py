@@ -45,7 +45,7 @@ class Fitter:
         # A rule's errors add over the clusters, while a standard error grows only as their square root.
         root, finer = np.sqrt(likelihood.problem.layout.cluster_count), min(likelihood.tol / DEFAULT_TOL, 1)
         self._errors = finer * _FINE[0], finer * min(_FINE[1], 1.5e-3 / root)
-        self._near, self._stale = _NEAR * max(1, root / 15), _STALE * max(1, root / 15)
+        self._near, self._stale = _NEAR * max(1, root / 15), _STALE * max(1, root / 50)
 
     def objective(self, plan: Any, seed: int = 0) -> Objective:
         def evaluate(x: Array) -> Evaluation:
