@@ -59,17 +59,14 @@ def mvn_probability(
     >>> print(round(estimate.value, 3), estimate.converged)
     0.1 True
     """
+    _check_dimension(tuple(getattr(cov, "shape", ()))[-1:])  # before the conversion takes any memory
     covs = _checks.floats("cov", cov)
     if covs.shape in ((), (1,)):
         covs = covs.reshape(1, 1)
     if covs.ndim < 2 or covs.shape[-1] != covs.shape[-2] or not covs.shape[-1]:
         raise InputError(f"cov must have shape (..., d, d) with d at least 1, not {covs.shape}")
     d = covs.shape[-1]
-    if d > _native.MAX_CDF_DIMENSION:
-        raise LimitError(
-            f"cov has {d:,} variables, past the limit of {_native.MAX_CDF_DIMENSION:,}. If it is a diagonal "
-            "plus a matrix of low rank, integrate a latent_cluster with method='auto'."
-        )
+    _check_dimension((d,))
     _checks.symmetric("cov", covs)
     vectors = {
         "lower": _vectors("lower", lower, d, infinite=True),
@@ -110,6 +107,14 @@ def mvn_probability(
         return from_records(records, shape, _NAMES, None)
     parts = {name: found[..., i, :] for i, name in enumerate(vectors)} | {"cov": found[..., 3:, :]}
     return from_records(records, shape, _NAMES, parts)
+
+
+def _check_dimension(last_axis: tuple[int, ...]) -> None:
+    if last_axis > (_native.MAX_CDF_DIMENSION,):
+        raise LimitError(
+            f"cov has {last_axis[0]:,} variables, past the limit of {_native.MAX_CDF_DIMENSION:,}. If it is a "
+            "diagonal plus a matrix of low rank, integrate a latent_cluster with method='auto'."
+        )
 
 
 def _vectors(name: str, value: ArrayLike, d: int, *, infinite: bool) -> Array:

@@ -188,7 +188,7 @@ class Result:
         return table[~table.index.duplicated()].loc[names]
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald", names: Any = None) -> pd.DataFrame:
-        """Confidence intervals, in the columns "lower" and "upper".
+        """Confidence intervals. As in statsmodels, column 0 has the lower limits and column 1 the upper.
 
         Parameters
         ----------
@@ -201,7 +201,9 @@ class Result:
         """
         if names is None:
             names = self.tidy().index if method == "profile" else self.model.param_names
-        return self._intervals([names] if isinstance(names, str) else list(names), alpha, method)
+        return self._intervals([names] if isinstance(names, str) else list(names), alpha, method).set_axis(
+            [0, 1], axis=1
+        )
 
     def profile(self, name: str, alpha: float = 0.01) -> pd.DataFrame:
         """The profile likelihood of a row of `tidy`, or of "share(...)" or "icc(...)", across its interval."""

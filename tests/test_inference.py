@@ -30,7 +30,7 @@ def test_profile_intervals_agree_with_refits(data, name, fitted):
 def test_standard_errors_are_in_line_with_the_profile(fitted):
     result = fitted("toenail")
     limits = result.conf_int(0.317, method="profile")
-    assert_allclose((limits.upper - limits.lower) / 2, result.bse, rtol=0.02)
+    assert_allclose((limits[1] - limits[0]) / 2, result.bse, rtol=0.02)
     assert_allclose(result.model.fit(tol=1e-5).bse, result.bse, rtol=3e-3)
 
 

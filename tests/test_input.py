@@ -150,8 +150,9 @@ def test_numbers_read_as_text(spoil):
         mp.Model("y ~ x + (1 | g)", DATA.assign(x=spoil(DATA.x)))
 
 
-def test_labels_that_differ_in_case_or_spaces():
-    data = DATA.assign(arm=np.resize(["Drug", "drug ", "placebo"], len(DATA)))
+@pytest.mark.parametrize("twin", ["drug", " Drug", "Drug.", "Ｄrug"])
+def test_labels_that_differ_in_case_or_spaces(twin):
+    data = DATA.assign(arm=np.resize(["Drug", twin, "placebo"], len(DATA)))
     with pytest.warns(mp.MixprobitWarning, match="column 'arm' has labels that differ only in case or spaces"):
         mp.Model("y ~ arm + (1 | g)", data)
 

@@ -9,7 +9,24 @@ import pandas as pd
 from .._errors import InputError
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%)$€£]?")
-_MISSING = {"n/a", "na", "n.a.", "#n/a", "nan", "null", "?", ".", "-", "--", "–", "—", "missing", "#value!", "#div/0!"}
+_MISSING = {
+    "n/a",
+    "na",
+    "n.a.",
+    "n.a",
+    "#n/a",
+    "nan",
+    "null",
+    "?",
+    ".",
+    "-",
+    "--",
+    "–",
+    "—",
+    "missing",
+    "#value!",
+    "#div/0!",
+}
 _FEW_LEVELS = 12
 
 
@@ -42,7 +59,7 @@ def label_warnings(column: pd.Series) -> list[str]:
     alike = defaultdict(list)
     for label in labels:
         folded = label if label.isascii() else unicodedata.normalize("NFKC", label).replace("\u200b", "")
-        alike["".join(folded.casefold().split())].append(label)
+        alike["".join(folded.casefold().split()).removesuffix(".") or "."].append(label)
     found = []
     if clashes := [group for group in alike.values() if len(group) > 1]:
         found.append(
