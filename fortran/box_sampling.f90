@@ -131,8 +131,11 @@ contains
         if (interrupted()) return
         last = estimate%points
         spent = spent + last
+        estimate%error = max(estimate%error, epsilon(tol)*max(1.0_dp, abs(estimate%log_value)))
         ! Eight shifts can agree by luck, so the error is not believed to fall much faster than it should.
-        estimate%error = max(estimate%error, believed, epsilon(tol)*max(1.0_dp, abs(estimate%log_value)))
+        ! A few points gain little over independent ones once a guide has taken the smooth part out of the weights.
+        if (pilot .and. plan%guide > tilted + 2) believed = 0.4_dp*spread/sqrt(real(last, dp))
+        estimate%error = max(estimate%error, believed)
         ! A nearly dependent variable cuts a layer as thin as its deviation, which too few points can all miss.
         if (thinnest < min(0.1_dp, 16.0_dp/last)) estimate%error = max(estimate%error, min(thinnest, 1.0_dp/last))
         tol = max(request%tol, exp(min(request%log_abs_tol - estimate%log_value, log(0.1_dp))))

@@ -84,7 +84,7 @@ contains
       estimate%points = done*size_of_round
       estimate%log_value = log_mean(f, int(done, i8)*per_round)
       ! Eight replicates can agree by luck, so the error is not believed to fall much faster than it should.
-      estimate%error = max(replicate_error(f%totals), last*0.8_dp*0.5_dp**rate, epsilon(1.0_dp))
+      estimate%error = max(replicate_error(f%totals), last*0.9_dp*0.5_dp**rate, epsilon(1.0_dp))
       if (estimate%points <= lanes) estimate%error = 1.5_dp*estimate%error  ! so few points tend to miss the tails
       plan%level = done
       if (estimate%error <= request%tol .or. request%frozen) return

@@ -157,6 +157,12 @@ def test_labels_that_differ_in_case_or_spaces(twin):
         mp.Model("y ~ arm + (1 | g)", data)
 
 
+def test_a_label_mistyped_in_one_row():
+    data = DATA.assign(arm=["<b>drug</b>", *np.resize(["drug", "placebo"], len(DATA) - 1)])
+    with pytest.warns(mp.MixprobitWarning, match="column 'arm' has the label '<b>drug</b>' in a single row"):
+        mp.Model("y ~ arm + (1 | g)", data)
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [

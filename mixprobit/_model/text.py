@@ -66,6 +66,14 @@ def label_warnings(column: pd.Series) -> list[str]:
             f"column {column.name!r} has labels that differ only in case or spaces, such as "
             f"{' and '.join(map(repr, sorted(clashes[0])[:3]))}; they are treated as different levels"
         )
+    elif len(labels) <= _FEW_LEVELS:
+        counts = column.dropna().astype(str).value_counts()
+        common = [label for label in counts.index[counts >= 10] if len(label) > 2]
+        if strays := [(one, label) for one in counts.index[counts == 1] for label in common if label in one]:
+            found.append(
+                f"column {column.name!r} has the label {strays[0][0]!r} in a single row, which may be a "
+                f"mistyped {strays[0][1]!r}; they are treated as different levels"
+            )
     if markers := [alike[marker][0] for marker in sorted(_MISSING - {"-", "--"}) if marker in alike]:
         found.append(
             f"column {column.name!r} has the label {markers[0]!r}, which is treated as a level, not as missing"

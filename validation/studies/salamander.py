@@ -35,7 +35,7 @@ def run(context: Context) -> Iterator[Finding]:
     rows = {"Published, Genz et al.": published.loc["Genz et al."]}
     for route, method in ROUTES.items():
         # The published value is itself noisy, so our own noise is kept well inside the tolerance.
-        found = estimates(NINETEEN, data, columns, seeds, method=method, tol=0.005)
+        found = estimates(NINETEEN, data, columns, seeds, method=method, tol=0.002 if method == "cdf" else 0.005)
         rows[f"19 effects, {route}"], rows[f"19 effects, {route}: spread"] = found.mean(), found.std()
         for name in columns:
             tolerance = 0.01 if name == "log-likelihood" else 0.005
