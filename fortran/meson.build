@@ -16,14 +16,15 @@ core = files(
 
 # No -ffast-math: limits may be infinite. -frecursive keeps local arrays out of static storage, for threads.
 flags = [
-  '-fopenmp-simd', '-fno-trapping-math', '-fno-math-errno', '-fwrapv', '-frecursive', '-finline-limit=2000',
+  '-fopenmp-simd', '-fno-trapping-math', '-fno-math-errno', '-fwrapv', '-frecursive', '-fno-ipa-cp-clone',
   '-fno-semantic-interposition', '-ffree-line-length-none', '-finline-matmul-limit=100000',
+  '--param=max-inline-insns-auto=400',  # the loops of normal.f90 vectorise only once its elementals are inlined
   '-Wno-unused-dummy-argument',  # RANRTH's work array
   '-Wno-uninitialized', '-Wno-maybe-uninitialized',  # gfortran raises these for every allocatable array
 ]
 variants = {'baseline': []}
 if get_option('bounds_checks')
-  flags += ['-O1', '-g', '-fcheck=bounds,do,mem,pointer']
+  flags += ['-O2', '-fcheck=bounds,do,mem,pointer']
 elif host_machine.cpu_family() == 'x86_64'
   variants += {
     'avx2': ['-mavx2', '-mfma'],

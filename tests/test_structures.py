@@ -73,6 +73,7 @@ def test_the_sparse_engine_agrees_with_the_dense_one(family, method, dense):
     assert_allclose(score, wanted[1], atol=0.6 if method == "auto" else 1e-3)
 
 
+@pytest.mark.slow
 def test_sparse_expected_curvature_and_conditional_moments(dense):
     formula, data = "y ~ x + (1 | g) + (1 | h)", crossed(3).assign(y=lambda d: 1 * (d.latent + 0.3 * d.h > 1))
     fits = [mp.fit(formula, data), mp.fit(formula, data, method="laplace", curvature="expected")]
