@@ -22,12 +22,12 @@ contains
 
   !> Problems first to last, counted from zero. An argument whose step is zero serves them all.
   !> Each gradient holds the derivatives for lower, upper, mean and cov, side by side.
-  subroutine rectangles(d, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
-    integer, intent(in) :: d, first, last
+  subroutine rectangles(d, problems, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
+    integer, intent(in) :: d, problems, first, last
     real(dp), intent(in) :: lower(d, 0:*), upper(d, 0:*), mean(d, 0:*), cov(d, d, 0:*), tol(0:*)
     integer, intent(in) :: steps(5)
     integer(i8), intent(in) :: options(option_length)
-    real(dp), intent(inout) :: results(estimate_length, 0:*), gradients(d, 3 + d, 0:*)
+    real(dp), intent(inout) :: results(0:problems - 1, estimate_length), gradients(d, 3 + d, 0:*)
     type(request_t) :: request
     type(box_t) :: box
     type(box_gradient_t) :: found
@@ -44,7 +44,7 @@ contains
       if (i == first .or. steps(4) > 0) then
         box%cov(:, :) = cov(:, :, at(4))
         if (.not. is_semidefinite(d, box%cov)) then
-          results(:, i) = estimate_record(estimate_t(status=status_not_semidefinite), method_exact)
+          results(i, :) = estimate_record(estimate_t(status=status_not_semidefinite), method_exact)
           return
         end if
       end if
@@ -61,7 +61,7 @@ contains
         call aim(request, options, i, [tol(at(5)), tol(at(5)), 1.0_dp])
         call rectangle(box, request, estimate, found)
       end if
-      results(:, i) = estimate_record(in_all(estimate), merge(method_cdf, method_exact, estimate%error > 0))
+      results(i, :) = estimate_record(in_all(estimate), merge(method_cdf, method_exact, estimate%error > 0))
       if (.not. request%gradient) cycle
       gradients(:, 1, i) = found%lower
       gradients(:, 2, i) = found%upper
@@ -71,12 +71,12 @@ contains
   end subroutine rectangles
 
   !> A packed cluster is n, k, block, lower(n), upper(n), count(n), a(n, k). Its gradient has the same layout.
-  subroutine packed_clusters(first, last, start, packed, tol, options, tables, results, gradients)
-    integer, intent(in) :: first, last
+  subroutine packed_clusters(problems, first, last, start, packed, tol, options, tables, results, gradients)
+    integer, intent(in) :: problems, first, last
     integer(i8), intent(in) :: start(0:*), options(option_length)
     real(dp), intent(in) :: packed(*), tol(0:*)
     type(tables_t), intent(in), target :: tables
-    real(dp), intent(inout) :: results(estimate_length, 0:*), gradients(*)
+    real(dp), intent(inout) :: results(0:problems - 1, estimate_length), gradients(*)
     type(request_t) :: request
     type(rows_t) :: rows
     type(rows_gradient_t) :: found
@@ -103,7 +103,7 @@ contains
       call aim(request, options, i, [tol(i), tol(i), 1.0_dp])
       plan = plan_t()
       call integrate_cluster(rows, request, plan, no_order, estimate, found)
-      results(:, i) = estimate_record(in_all(estimate), plan%method)
+      results(i, :) = estimate_record(in_all(estimate), plan%method)
       if (estimate%status == status_too_large) return
       if (.not. request%gradient) cycle
       gradients(at + 1:at + n) = found%lower

@@ -20,23 +20,25 @@ subroutine normal(which, n, x, y, values)
   call normal_function(which, n, x, y, values)
 end subroutine normal
 
-subroutine many_rectangles(cancel, d, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
+subroutine many_rectangles(cancel, d, problems, first, last, lower, upper, mean, cov, tol, steps, options, results, &
+                           gradients)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_batch, only: rectangles
   use mixprobit_host, only: watch
   implicit none
   !f2py threadsafe
   integer(c_int), intent(inout) :: cancel(1)
-  integer(c_int), intent(in) :: d, first, last, steps(*)
+  integer(c_int), intent(in) :: d, problems, first, last, steps(*)
   integer(c_int64_t), intent(in) :: options(*)
   real(c_double), intent(in) :: lower(*), upper(*), mean(*), cov(*), tol(*)
   real(c_double), intent(inout) :: results(*), gradients(*)
   call watch(cancel)
-  call rectangles(d, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
+  call rectangles(d, problems, first, last, lower, upper, mean, cov, tol, steps, options, results, gradients)
   call watch()
 end subroutine many_rectangles
 
-subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules, dimensions, directions, results, &
+subroutine many_clusters(cancel, problems, first, last, start, packed, tol, options, rules, dimensions, directions, &
+                         results, &
                          gradients)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_batch, only: packed_clusters
@@ -46,7 +48,7 @@ subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules
   implicit none
   !f2py threadsafe
   integer(c_int), intent(inout) :: cancel(1)
-  integer(c_int), intent(in) :: first, last, dimensions
+  integer(c_int), intent(in) :: problems, first, last, dimensions
   integer(c_int), intent(in), target :: directions(32, dimensions)
   integer(c_int64_t), intent(in) :: start(*), options(*)
   real(c_double), intent(in) :: packed(*), tol(*), rules(*)
@@ -54,7 +56,7 @@ subroutine many_clusters(cancel, first, last, start, packed, tol, options, rules
   type(tables_t) :: tables
   call read_tables(rules, directions, tables)
   call watch(cancel)
-  call packed_clusters(first, last, start, packed, tol, options, tables, results, gradients)
+  call packed_clusters(problems, first, last, start, packed, tol, options, tables, results, gradients)
   call watch()
 end subroutine many_clusters
 

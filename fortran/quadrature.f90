@@ -63,6 +63,11 @@ contains
         estimate%forecast = estimate%points + points(level + 1)
         if (estimate%forecast > budget .or. interrupted()) exit
         if (known < 3) cycle
+        ! A fit evaluates its plan again anyway, so a costly rule that will clearly do need not be tried here.
+        if (request%smooth .and. points(level + 1) > 2000 .and. estimate%rule_error <= 5*request%rule_tol) then
+          plan%level = level + 1
+          return
+        end if
         rate = min(max(steps(2)/steps(1), 0.03_dp), 0.15_dp)
         estimate%forecast = estimate%points + &
                             points(min(rungs, level + &

@@ -51,22 +51,16 @@ def from_records(
     """Read the core's records, and warn of those that missed their tolerance."""
     fields: list[Any]
     if shape:
-        log_value, error, _, points, status, method = records.T
-        fields = [
-            log_value.copy(),
-            error.copy(),
-            points.astype(np.int64),
-            status == 0,
-            names.take(method.astype(np.intp)),
-        ]
-        fields = [field.reshape(shape) for field in fields]
+        log_value, error, _, points, status, method = records
+        used = names.take(method.astype(np.intp))
+        fields = [field.reshape(shape) for field in (log_value, error, points.astype(np.int64), status == 0, used)]
     else:  # one integral can cost less than those array operations
-        log_value, error, _, points, status, method = records[0].tolist()
+        log_value, error, _, points, status, method = records[:, 0].tolist()
         fields = [log_value, error, int(points), status == 0, names.item(int(method))]
     if not has_error:
         fields[1] = fields[1] * np.nan
-    if missed := np.count_nonzero(status):
-        subject = f"{missed} of {len(records)} integrals" if shape else "the integral"
+    if missed := np.count_nonzero(status != 0):
+        subject = f"{missed} of {records.shape[1]} integrals" if shape else "the integral"
         cause = f"missed tol, with std_error {'up to ' * bool(shape)}{np.max(error, where=status != 0, initial=0):.2g}"
         advice = "Raise max_points, nodes or tol, or try another method."
         warn(f"{subject} {cause}. {advice}" if has_error else f"{subject} did not settle", ToleranceWarning)

@@ -91,12 +91,12 @@ def integrate(
     tols[:] = _checks.tolerances(tol, shape)
     start = np.fromiter(itertools.accumulate(map(len, pieces), initial=0), np.int64, count + 1)
     packed = np.concatenate(pieces) if pieces else np.zeros(0)
-    records, found = np.zeros((count, _native.ESTIMATE_LENGTH)), np.zeros(len(packed) if gradient else 1)
+    records, found = np.zeros((_native.ESTIMATE_LENGTH, count)), np.zeros(len(packed) if gradient else 1)
     arguments = (start, packed, tols, options.array(), _hermite.packed_rules(options.nodes), _native.directions())
 
     def run(span: tuple[int, int]) -> None:
-        _native.call("many_clusters", *span, *arguments, records.reshape(-1), found)
-        status = records[span[0] : span[1] + 1, _native.STATUS]
+        _native.call("many_clusters", count, *span, *arguments, records.reshape(-1), found)
+        status = records[_native.STATUS, span[0] : span[1] + 1]
         if np.count_nonzero(status) and status.max() > _native.BUDGET_SPENT:
             i = span[0] + int(np.argmax(status))
             raise _refusal("the cluster" if single else f"cluster {i}", pieces[i], status.max(), options)
@@ -104,7 +104,7 @@ def integrate(
     threads = _checks.threads(workers)
     threads = threads if len(packed) > 500 and count > 1 else 1
     _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
-    records[:, _native.LOG_VALUE] += [c._gradient_constant() if gradient else c._constant for c in clusters]
+    records[_native.LOG_VALUE] += [c._gradient_constant() if gradient else c._constant for c in clusters]
     derivatives = None
     if gradient:
         each = [_read_gradient(c, piece, found[at:]) for c, piece, at in zip(clusters, pieces, start, strict=False)]

@@ -93,16 +93,18 @@ def mvn_probability(
     inputs = [*(_flat(a, shape, (d,)) for a in vectors.values()), _flat(covs, shape, (d, d))]
     inputs.append(_flat(_checks.tolerances(tol, shape), shape, ()))
     steps = np.array([len(array) > size for array, size in zip(inputs, (d, d, d, d * d, 1), strict=True)], np.intc)
-    records = np.zeros((count, _native.ESTIMATE_LENGTH))
+    records = np.zeros((_native.ESTIMATE_LENGTH, count))
     found = np.zeros((*shape, d + 3, d) if gradient else 1)
 
     def run(span: tuple[int, int]) -> None:
-        _native.call("many_rectangles", d, *span, *inputs, steps, options, records.reshape(-1), found.reshape(-1))
+        _native.call(
+            "many_rectangles", d, count, *span, *inputs, steps, options, records.reshape(-1), found.reshape(-1)
+        )
 
     threads = _checks.threads(workers)
     threads = threads if count > 1 and (d > 3 or count * d**4 > 20_000) else 1
     _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
-    _raise_failure(records[:, _native.STATUS], shape)
+    _raise_failure(records[_native.STATUS], shape)
     if not gradient:
         return from_records(records, shape, _NAMES, None)
     parts = {name: found[..., i, :] for i, name in enumerate(vectors)} | {"cov": found[..., 3:, :]}
@@ -132,7 +134,7 @@ def _flat(array: Array, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:
 
 
 def _raise_failure(status: Array, shape: tuple[int, ...]) -> None:
-    if not np.count_nonzero(status) or not (bad := status > _native.BUDGET_SPENT).any():
+    if not np.count_nonzero(bad := status > _native.BUDGET_SPENT):
         return
     first = int(np.argmax(bad))
     where = f" at index {', '.join(map(str, np.unravel_index(first, shape)))}" if shape else ""

@@ -44,7 +44,7 @@ class Fitter:
         self.evaluations = self._hessian_evaluations = 0
         # A rule's errors add over the clusters, while a standard error grows only as their square root.
         root, finer = np.sqrt(likelihood.problem.layout.cluster_count), min(likelihood.tol / DEFAULT_TOL, 1)
-        self._errors = finer * _FINE[0], finer * min(_FINE[1], 1.5e-3 / root)
+        self._errors = finer * _FINE[0], finer * min(_FINE[1], 4e-3 / root)
         self._near, self._stale = _NEAR * max(1, root / 15), _STALE * max(1, root / 50)
 
     def objective(self, plan: Any, seed: int = 0) -> Objective:
@@ -148,7 +148,7 @@ class Fitter:
         """From the gradient under other seeds. Small problems afford several."""
         if not point.found.variance:
             return 0.0
-        seeds = range(1, 2 if self.likelihood.has_large or self.likelihood.problem.trials > 2e4 else 4)
+        seeds = range(1, 2 if point.found.work > 20 * _CHEAP else 4)
         gradients = np.array([point.found.gradient, *(self.objective(plan, seed)(point.x).gradient for seed in seeds)])
         spread = np.std(gradients @ covariance, axis=0, ddof=1) / np.sqrt(np.diag(covariance))
         return float(spread.max())

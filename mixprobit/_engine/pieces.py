@@ -58,7 +58,8 @@ class Cutter:
         work = np.cumsum(self.sizes[small] * np.minimum(self.effects[small] + 0.5, 20))
         groups = []
         if len(small):
-            count = max(min(work[-1] // _SHARD_WORK, 8), self.sizes[small].sum() / _SHARD_ROWS, 1)
+            most = 8 if work[-1] < 100 * _SHARD_WORK else 32
+            count = max(min(work[-1] // _SHARD_WORK, most), self.sizes[small].sum() / _SHARD_ROWS, 1)
             count = int(count) if count < 2 else 2 * int(count / 2)
             cuts = np.searchsorted(work, work[-1] * (np.arange(1, count) + 1e-9) / count)
             groups = [small[a:b] for a, b in itertools.pairwise([0, *cuts, len(small)]) if b > a]

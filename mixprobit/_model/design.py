@@ -30,6 +30,10 @@ class Matrix:
 
         self.source, self._all_columns = source, list(all_columns)
         self.variables = mentioned(source, frame.columns)
+        if source == "1":  # formulaic would take longer over this than a small fit's integrals do
+            self.values, self.names, self.terms = np.ones((len(frame), 1)), ["Intercept"], ["1"]
+            self.uses = [frozenset[str]()]
+            return
         code = source
         for start, end, name in reversed(list(references(source, frame.columns))):
             if "." in name and source[start] not in "`Q":
@@ -79,7 +83,7 @@ class Matrix:
             raise self._translated(cause) from None
 
     def rebuild(self, frame: pd.DataFrame) -> Array:
-        values, _ = self._build(frame)
+        values = np.ones((len(frame), 1)) if self.source == "1" else self._build(frame)[0]
         self._check_finite(values)
         return values
 

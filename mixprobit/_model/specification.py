@@ -81,8 +81,8 @@ class Specification:
                 self.warnings += text.label_warnings(column)
 
     def _select_rows(self, table: Table, frame: pd.DataFrame, missing: Array, weights: Any) -> None:
-        absent = frame[list(dict.fromkeys([*self.covariates, *self.formula.factors]))].isna()
-        self.used = ~missing & ~absent.any(axis=1).to_numpy(bool)
+        absent = {name: pd.isna(frame[name].array) for name in [*self.covariates, *self.formula.factors]}
+        self.used = ~np.any([missing, *absent.values()], axis=0)
         self.weights: Array | None = None
         if weights is not None:
             column = table.column(weights) if isinstance(weights, str) else as_series("weights", weights)

@@ -100,7 +100,7 @@ def as_series(what: str, values: Any) -> pd.Series:
         except (OverflowError, TypeError):
             return series  # integers past 64 bits can still label groups
     try:
-        blank = [level for level in series.dropna().unique() if isinstance(level, str) and not level.strip()]
+        blank = [level for level in series.unique() if isinstance(level, str) and not level.strip()]
     except (TypeError, NotImplementedError):
         raise InputError(f"{what} holds lists or other values that are neither numbers nor labels") from None
     return series.mask(series.isin(blank)) if blank else series

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pandas as pd
 
@@ -30,8 +30,10 @@ _MISSING = {
 _FEW_LEVELS = 12
 
 
-def _labels(column: pd.Series) -> list[str]:
-    return [str(level) for level in column.dropna().unique()]
+def _labels(column: pd.Series) -> dict[str, int]:
+    """How often each label occurs."""
+    counts = Counter(column.to_numpy(object, na_value=None).tolist())
+    return {str(label): count for label, count in counts.items() if label is not None}
 
 
 def refuse_numbers_as_text(column: pd.Series, *, advice: str = "") -> None:
@@ -42,7 +44,9 @@ def refuse_numbers_as_text(column: pd.Series, *, advice: str = "") -> None:
     fractions = [label for label in numbers if re.search(r"[.,]", label)]
     stray = bool(others) and all(label.strip().casefold() in _MISSING for label in others)
     many = len(numbers) > _FEW_LEVELS or bool(fractions)
-    rare = bool(others) and len(numbers) > 2 and column.isin(others).sum() == len(others) <= len(column) / 50
+    rare = (
+        bool(others) and len(numbers) > 2 and sum(labels[label] for label in others) == len(others) <= len(column) / 50
+    )
     if len(numbers) < 2 or len(numbers) < 2 * len(others) or not (stray or many or rare):
         return
     if others:
@@ -67,9 +71,8 @@ def label_warnings(column: pd.Series) -> list[str]:
             f"{' and '.join(map(repr, sorted(clashes[0])[:3]))}; they are treated as different levels"
         )
     elif len(labels) <= _FEW_LEVELS:
-        counts = column.dropna().astype(str).value_counts()
-        common = [label for label in counts.index[counts >= 10] if len(label) > 2]
-        if strays := [(one, label) for one in counts.index[counts == 1] for label in common if label in one]:
+        common = [label for label, count in labels.items() if count >= 10 and len(label) > 2]
+        if strays := [(one, label) for one in labels if labels[one] == 1 for label in common if label in one]:
             found.append(
                 f"column {column.name!r} has the label {strays[0][0]!r} in a single row, which may be a "
                 f"mistyped {strays[0][1]!r}; they are treated as different levels"

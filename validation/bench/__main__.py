@@ -16,6 +16,7 @@ PARTS = {
     "genz": "mvndst beside Genz's code",
     "fits": "Fits with standard errors",
     "scale": "Large data",
+    "threads": "Threads",
 }
 
 

@@ -1,10 +1,11 @@
 """Time and peak memory on large simulated data. Each fit has a process of its own."""
 
 import multiprocessing
-import resource
+import re
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,9 @@ def _measure(design: str, count: int, workers: int | None) -> dict[str, Any]:
     formula, data = DESIGNS[design](count, np.random.default_rng(0))
     start = time.perf_counter()
     result = mp.fit(formula, data, known_cov=kinship(data) if design == "families" else None, workers=workers)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    seconds = time.perf_counter() - start
+    # getrusage would count the parent's peak too.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
     errors = {"llf_se": result.llf_se, "estimates' error / SE": result.seed_error}
     return {"rows": len(data), "seconds": seconds, "GB": peak, **errors, "bits": result.params.to_numpy().tobytes()}
 
@@ -81,6 +84,3 @@ def run(context: Context) -> Iterator[Finding]:
         if large:
             ratio = table.loc[(design, large[0])] / table.loc[(design, small)]
             yield f"Ten times the {design} data: {ratio.seconds:.1f} times the time, {ratio.GB:.1f} times the memory."
-    one, two = (measure("families", SIZES["families"][0], workers) for workers in (1, 2))
-    same = "the same bits" if one["bits"] == two["bits"] else "DIFFERENT BITS"
-    yield f"Two threads are {one['seconds'] / two['seconds']:.2f} times as fast as one on 10,000 families, with {same}."
