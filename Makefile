@@ -1,7 +1,7 @@
 # Each target works alone in a fresh clone: it gets the compiler, makes .venv and builds.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet --no-compile
+PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet
 CORE := $(wildcard fortran/*.* fortran/tables/*) meson.build meson.options pyproject.toml
 PACKAGE := $(shell find mixprobit -type f -not -name '*.pyc')
 CORE_TESTS := tests/test_normal.py tests/test_mvn.py tests/test_ranrth.py tests/test_sobol.py \
