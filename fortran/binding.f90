@@ -23,8 +23,8 @@ end subroutine normal
 subroutine many_rectangles(cancel, d, problems, first, last, lower, upper, mean, cov, tol, steps, options, results, &
                            gradients)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
-  use mixprobit_batch, only: rectangles
   use mixprobit_host, only: watch
+  use mixprobit_many_rectangles, only: rectangles
   implicit none
   !f2py threadsafe
   integer(c_int), intent(inout) :: cancel(1)
@@ -37,12 +37,11 @@ subroutine many_rectangles(cancel, d, problems, first, last, lower, upper, mean,
   call watch()
 end subroutine many_rectangles
 
-subroutine many_clusters(cancel, problems, first, last, start, packed, tol, options, rules, dimensions, directions, &
-                         results, &
-                         gradients)
+subroutine many_clusters(cancel, problems, first, last, packed, tol, options, rules, dimensions, directions, &
+                         results, gradients)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
-  use mixprobit_batch, only: packed_clusters
   use mixprobit_host, only: watch
+  use mixprobit_many_clusters, only: packed_clusters
   use mixprobit_records, only: read_tables
   use mixprobit_request, only: tables_t
   implicit none
@@ -50,19 +49,18 @@ subroutine many_clusters(cancel, problems, first, last, start, packed, tol, opti
   integer(c_int), intent(inout) :: cancel(1)
   integer(c_int), intent(in) :: problems, first, last, dimensions
   integer(c_int), intent(in), target :: directions(32, dimensions)
-  integer(c_int64_t), intent(in) :: start(*), options(*)
+  integer(c_int64_t), intent(in) :: options(*)
   real(c_double), intent(in) :: packed(*), tol(*), rules(*)
   real(c_double), intent(inout) :: results(*), gradients(*)
   type(tables_t) :: tables
   call read_tables(rules, directions, tables)
   call watch(cancel)
-  call packed_clusters(problems, first, last, start, packed, tol, options, tables, results, gradients)
+  call packed_clusters(problems, first, last, packed, tol, options, tables, results, gradients)
   call watch()
 end subroutine many_clusters
 
 subroutine one_shard(cancel, sizes, layout, entries, coefficient, rows, targets, options, rules, dimensions, &
-                     directions, &
-                     plans, order, results, by_rows)
+                     directions, plans, order, results, by_rows)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_host, only: watch
   use mixprobit_records, only: read_tables
@@ -85,8 +83,7 @@ subroutine one_shard(cancel, sizes, layout, entries, coefficient, rows, targets,
 end subroutine one_shard
 
 subroutine genz_mvndst(cancel, n, lower, upper, infin, correl, maxpts, abseps, releps, seed, with_gradient, &
-                       derivatives, &
-                       error, probability, inform)
+                       derivatives, error, probability, inform)
   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
   use mixprobit_genz, only: standardised_probability
   use mixprobit_host, only: watch
@@ -105,8 +102,7 @@ subroutine genz_mvndst(cancel, n, lower, upper, infin, correl, maxpts, abseps, r
                                   inform)
   else
     call standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, probability, &
-                                  inform, &
-                                  derivatives)
+                                  inform, derivatives)
   end if
   call watch()
 end subroutine genz_mvndst

@@ -94,8 +94,8 @@ contains
       logical :: coarse
       smoothed = merge(sampler%draws, 0, plan%level >= max(9, 3*sampler%draws - 3))
       if (.not. request%frozen) plan%coarse = foreseen > 4*rounding_error(d, sampler%log_constant)
-      coarse = request%coarse .and. plan%coarse .and. smoothed == 0 .and. all(ordered%lower == -infinity .and. &
-                                                                              deviation > 0)
+      coarse = request%coarse .and. plan%coarse .and. smoothed == 0 .and. &
+               all(ordered%lower == -infinity .and. deviation > 0)
       call sample(sampler, plan%level, smoothed, coarse, request%seed, estimate, spread, derivatives)
       if (coarse) estimate%error = hypot(estimate%error, rounding_error(d, estimate%log_value))
     end subroutine apply
@@ -148,11 +148,9 @@ contains
         estimate%status = merge(status_converged, status_budget_spent, estimate%error <= tol)
         if (estimate%status == status_converged) exit
         estimate%forecast = last*(1.15_dp*estimate%error/max(tol, tiny(tol)))**(1/rate)
-        wanted = max(min(estimate%forecast, merge(64.0_dp, 12.0_dp, estimate%forecast > 4.0_dp*budget)*last), last + &
-                     1.0_dp)
-        if (sampler%draws < 6) then
-          wanted = max(min(wanted, last*(estimate%error/max(tol, tiny(tol)))**0.8_dp), last + 1.0_dp)
-        end if
+        wanted = min(estimate%forecast, merge(64.0_dp, 12.0_dp, estimate%forecast > 4.0_dp*budget)*last)
+        if (sampler%draws < 6) wanted = min(wanted, last*(estimate%error/max(tol, tiny(tol)))**0.8_dp)
+        wanted = max(wanted, last + 1.0_dp)
         if (4*wanted > budget - spent .and. estimate%forecast > wanted) wanted = estimate%forecast
         i = level_reaching(wanted, budget - spent)
         if (i <= plan%level .or. estimate%forecast > request%patience .or. &

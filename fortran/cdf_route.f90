@@ -4,6 +4,7 @@ module mixprobit_cdf_route
   use mixprobit_box_sampling, only: sample_box
   use mixprobit_constants, only: dp, infinity, max_cdf_dimension, method_cdf, method_exact, status_too_large
   use mixprobit_linalg, only: add_to_diagonal, times, times_transposed
+  use mixprobit_pairs, only: hold_pair, pair_estimates, pair_gradient, pairs_t
   use mixprobit_rectangle, only: rectangle, small_rectangle
   use mixprobit_request, only: estimate_t, plan_t, request_t
   use mixprobit_rows, only: rows_gradient_t, rows_t, zero_gradient
@@ -24,6 +25,7 @@ contains
     real(dp), allocatable :: a(:, :)
     integer, allocatable :: source(:), order(:)
     integer :: d, i, j
+    logical :: done
     plan%method = method_cdf
     if (sum(rows%count) > max_cdf_dimension) then
       estimate%status = status_too_large
@@ -31,10 +33,10 @@ contains
       return
     end if
     d = nint(sum(rows%count))
-    if (d <= 3 .and. rows%single .and. .not. request%gradient) then
-      call few_rows(rows, request%rule_tol, estimate)
-      plan%method = method_exact
-      return
+    if (d <= 3 .and. rows%single) then
+      call few_rows(rows, request, estimate, gradient, done)
+      if (done) plan%method = method_exact
+      if (done) return
     end if
     allocate (source(d))
     j = 0
@@ -70,20 +72,34 @@ contains
     end do
   end subroutine cdf_route
 
-  !> The value for up to three rows, which costs less than allocating a box would.
-  pure subroutine few_rows(rows, tol, estimate)
+  !> The value for up to three rows, and the gradient for two, cost less than allocating a box would.
+  pure subroutine few_rows(rows, request, estimate, gradient, done)
     type(rows_t), intent(in) :: rows
-    real(dp), intent(in) :: tol
+    type(request_t), intent(in) :: request
     type(estimate_t), intent(out) :: estimate
-    real(dp) :: cov(9), width(3)
+    type(rows_gradient_t), intent(inout) :: gradient
+    logical, intent(out) :: done
+    type(pairs_t) :: pair
+    type(estimate_t) :: found(1)
+    real(dp) :: cov(9), width(3), by_cov(2, 2)
     integer :: i, j
     do j = 1, rows%n
       width(j) = rows%upper(j) - rows%lower(j)
       do i = 1, rows%n
-        cov(i + rows%n*(j - 1)) = dot_product(rows%a(i, :), rows%a(j, :)) + merge(1, 0, i == j) + &
-            merge(1, 0, rows%block > 1)
+        cov(i + rows%n*(j - 1)) = dot_product(rows%a(i, :), rows%a(j, :)) + count([i == j, rows%block > 1])
       end do
     end do
-    call small_rectangle(rows%n, rows%lower, rows%upper, width, cov, tol, estimate)
+    done = .not. request%gradient
+    if (done) call small_rectangle(rows%n, rows%lower, rows%upper, width, cov, request%rule_tol, estimate)
+    if (done .or. rows%n /= 2) return
+    call hold_pair(pair, 1, rows%lower, rows%upper, width, cov, request%rule_tol, done)
+    if (.not. done) return
+    call pair_estimates(pair, 1, found)
+    estimate = found(1)
+    call zero_gradient(gradient, rows)
+    call pair_gradient(pair, 1, estimate%log_value, gradient%lower, gradient%upper, by_cov)
+    do j = 1, rows%k
+      gradient%a(:, j) = 2*(by_cov(:, 1)*rows%a(1, j) + by_cov(:, 2)*rows%a(2, j))
+    end do
   end subroutine few_rows
 end module mixprobit_cdf_route

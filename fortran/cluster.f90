@@ -58,11 +58,11 @@ contains
     do rung = first_rung, request%tables%rungs
       total = 0
       call cluster_terms(rows, request%tables%rules(rung), 1, x, total, gradient%upper, curvature, gradient%lower)
-      estimate%rule_error = 4*epsilon(1.0_dp)*abs(total(1)) + merge(abs(total(1) - estimate%log_value), 0.0_dp, &
-                                                                    rows%block > 1)
+      estimate%rule_error = 4*epsilon(1.0_dp)*abs(total(1))
+      if (rows%block > 1) estimate%rule_error = estimate%rule_error + abs(total(1) - estimate%log_value)
       estimate%log_value = total(1)
-      if (rows%block == 1 .or. (rung > first_rung .and. estimate%rule_error <= max(request%rule_tol, &
-                                                                                   1e-14_dp*rows%n))) exit
+      if (rows%block == 1) exit
+      if (rung > first_rung .and. estimate%rule_error <= max(request%rule_tol, 1e-14_dp*rows%n)) exit
     end do
     gradient%upper = -gradient%upper - gradient%lower
     estimate%points = 1

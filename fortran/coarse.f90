@@ -6,10 +6,11 @@ module mixprobit_coarse
   implicit none (type, external)
   private
   public :: coarse_cdf_parts, coarse_draw_below, coarse_exponentials, coarse_logarithms, coarse_quantile, coarse_rows
-  public :: rounding_error
+  public :: coarse_product, grouped_rows, rounding_error
 
   include "tables/coarse.inc"
   real(sp), parameter :: log_two = log(2.0_sp), density_at_zero = 1/sqrt(8*atan(1.0_sp))
+  integer, parameter :: row_group = 4  ! rows whose probabilities share a logarithm
 contains
 
   !> A bound on what single precision does to the log of an integral of n probabilities.
@@ -54,9 +55,8 @@ contains
   !> The t >= 0 with Phi(-t) = exp(-w)/2.
   elemental real(sp) function tail_quantile(w)
     real(sp), intent(in) :: w
-    real(sp) :: s
-    s = sqrt(w + log_two)
-    tail_quantile = w*quartic(quantile_top, s)/quintic(quantile_bottom, s)
+    tail_quantile = w*(quantile_top(0) + w*quintic(quantile_top(1:), w)) &
+                    /(quantile_bottom(0) + w*(quantile_bottom(1) + w*quintic(quantile_bottom(2:), w)))
   end function tail_quantile
 
   !> Phi(x) = exp(-power) * factor; g is exp(power - x**2/2). Six factors cannot underflow.
@@ -92,45 +92,61 @@ contains
   end subroutine coarse_cdf_parts
 
   !> Adds sum_i log Phi(upper_i - a_i . v) to the total at each of m points v.
-  pure subroutine coarse_rows(m, n, k, v, a, upper, total)
-    integer, intent(in) :: m, n, k
-    real(dp), intent(in) :: v(m, k), a(n, k), upper(n)
+  pure subroutine coarse_rows(m, groups, k, v, rows, total)
+    integer, intent(in) :: m, groups, k
+    real(dp), intent(in) :: v(m, k)
+    real(sp), intent(in) :: rows(row_group, 0:k, groups)  ! from grouped_rows
     real(dp), intent(inout) :: total(m)
-    integer, parameter :: width = 16, group = 4
-    real(sp) :: points(width, k), x(width, group), power(width, group), factor(width, group), load(group), g
+    integer, parameter :: width = 16
+    real(sp) :: points(width, k), x(width, row_group), power(row_group), factor(row_group), g
     real(dp) :: sums(width)
-    integer :: done, some, first, p, j, l
+    integer :: done, some, group, p, j, l
     do done = 0, m - 1, width
       some = min(width, m - done)
-      if (some < width) points = 0
-      points(:some, :) = real(v(done + 1:done + some, :), sp)
+      do l = 1, k  ! m is a multiple of eight, so a short pass repeats its points
+        points(:8, l) = real(v(done + 1:done + 8, l), sp)
+        points(9:, l) = real(v(done + some - 7:done + some, l), sp)
+      end do
       sums = 0
-      do first = 0, n - 1, group
-        do j = 1, group
-          x(:, j) = merge(real(upper(min(first + j, n)), sp), 1e10_sp, first + j <= n)
+      do group = 1, groups
+        do j = 1, row_group
+          x(:, j) = rows(j, 0, group)
         end do
         do l = 1, k
-          do j = 1, group
-            load(j) = real(a(min(first + j, n), l), sp)
-          end do
           !$omp simd
           do p = 1, width
-            x(p, 1) = x(p, 1) - load(1)*points(p, l)
-            x(p, 2) = x(p, 2) - load(2)*points(p, l)
-            x(p, 3) = x(p, 3) - load(3)*points(p, l)
-            x(p, 4) = x(p, 4) - load(4)*points(p, l)
+            !GCC$ unroll 4
+            do j = 1, row_group
+              x(p, j) = x(p, j) - rows(j, l, group)*points(p, l)
+            end do
           end do
         end do
-        call coarse_cdf_parts(width*group, x, power, factor)
-        !$omp simd
         do p = 1, width
-          g = short_log((factor(p, 1)*factor(p, 2))*(factor(p, 3)*factor(p, 4)))
-          sums(p) = sums(p) + (g - ((power(p, 1) + power(p, 2)) + (power(p, 3) + power(p, 4))))
+          call split(x(p, 1), power(1), factor(1), g)
+          call split(x(p, 2), power(2), factor(2), g)
+          call split(x(p, 3), power(3), factor(3), g)
+          call split(x(p, 4), power(4), factor(4), g)
+          g = short_log((factor(1)*factor(2))*(factor(3)*factor(4)))
+          sums(p) = sums(p) + (g - ((power(1) + power(2)) + (power(3) + power(4))))
         end do
       end do
-      total(done + 1:done + some) = total(done + 1:done + some) + sums(:some)
+      total(done + 1:done + 8) = total(done + 1:done + 8) + sums(:8)
+      if (some > 8) total(done + 9:done + 16) = total(done + 9:done + 16) + sums(9:)
     end do
   end subroutine coarse_rows
+
+  !> Upper limits and loadings in the order that coarse_rows reads them. The last group is filled with certain rows.
+  pure subroutine grouped_rows(upper, a, rows)
+    real(dp), intent(in) :: upper(:), a(:, :)
+    real(sp), allocatable, intent(out) :: rows(:, :, :)
+    integer :: i
+    allocate (rows(row_group, 0:size(a, 2), 0:(size(upper) - 1)/row_group), source=0.0_sp)
+    rows(:, 0, ubound(rows, 3)) = 1e10_sp
+    do i = 0, size(upper) - 1
+      rows(mod(i, row_group) + 1, 0, i/row_group) = real(upper(i + 1), sp)
+      rows(mod(i, row_group) + 1, 1:, i/row_group) = real(a(i + 1, :), sp)
+    end do
+  end subroutine grouped_rows
 
   pure subroutine coarse_exponentials(n, x)
     integer, intent(in) :: n
@@ -160,14 +176,30 @@ contains
     end do
   end subroutine coarse_quantile
 
-  !> The quantile of Z given Z < upper, and the log probability of that, for limits above -10.
+  !> Multiplies a product, held as mantissa * 2**exponent so that it cannot underflow, by p.
+  pure subroutine coarse_product(p, mantissa, exponent)
+    real(sp), intent(in) :: p(lanes)
+    real(sp), intent(inout) :: mantissa(lanes)
+    integer(i4), intent(inout) :: exponent(lanes)
+    integer(i4), parameter :: one = transfer(1.0_sp, 1_i4)
+    integer(i4) :: bits
+    integer :: i
+    do i = 1, lanes
+      bits = transfer(mantissa(i)*p(i), bits) - one
+      exponent(i) = exponent(i) + shifta(bits, 23)
+      mantissa(i) = transfer(iand(bits, maskr(23, i4)) + one, 1.0_sp)
+    end do
+  end subroutine coarse_product
+
+  !> The probability p of Z < upper, for limits above -10, and if `draw` a quantile of Z given that.
   !> The quantile's level is |turn|/2**31, which folds a periodic coordinate by the tent map.
-  pure subroutine coarse_draw_below(upper, turn, z, log_p, ratio, slope)
+  pure subroutine coarse_draw_below(upper, turn, draw, z, p, ratio, slope)
     real(sp), intent(in) :: upper(lanes)
     integer(i4), intent(in) :: turn(lanes)
-    real(sp), intent(out) :: z(lanes), log_p(lanes)
+    logical, intent(in) :: draw
+    real(sp), intent(out) :: z(lanes), p(lanes)
     real(sp), intent(out), optional :: ratio(lanes), slope(lanes)
-    real(sp), dimension(lanes) :: b, u, g, p
+    real(sp), dimension(lanes) :: b, u, g
     real(sp) :: t, tail, left, rest
     integer(i4) :: folded
     integer :: i
@@ -183,13 +215,16 @@ contains
       left = u(i)*p(i)
       z(i) = merge(-2*left, 2*(rest + u(i)*tail), left <= 0.5_sp)
     end do
-    do i = 1, lanes
-      z(i) = sign(short_log(abs(z(i))), z(i))
-      log_p(i) = short_log(p(i))
-    end do
-    do i = 1, lanes
-      z(i) = sign(tail_quantile(abs(z(i))), z(i))
-    end do
+    if (draw) then
+      do i = 1, lanes
+        z(i) = sign(short_log(abs(z(i))), z(i))
+      end do
+      do i = 1, lanes
+        z(i) = sign(tail_quantile(abs(z(i))), z(i))
+      end do
+    else
+      z = b
+    end if
     if (.not. present(ratio)) return
     do i = 1, lanes
       ratio(i) = density_at_zero*g(i)/p(i)

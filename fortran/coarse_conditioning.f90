@@ -1,15 +1,22 @@
 !> The two passes of conditioning.f90 in single precision, for a box that has upper limits alone.
 module mixprobit_coarse_conditioning
-  use mixprobit_coarse, only: coarse_draw_below
-  use mixprobit_constants, only: dp, i4, lanes, sp
+  use mixprobit_coarse, only: coarse_draw_below, coarse_logarithms, coarse_product
+  use mixprobit_constants, only: dp, i4, lanes, log_two, sp
   use mixprobit_lattice, only: block_turn, lane_turns, lattice_t
   use mixprobit_guided_normal, only: sampler_t
   implicit none (type, external)
   private
   public :: new_coarse, coarse_forward, coarse_backward
 
+  !> A variable's standardised limit is limit - rate mu, its y is gain mu + spread z - drift, and the
+  !> log weight gains mu (bend mu - lean).
+  type :: step_t
+    real(sp) :: limit, rate, gain, spread, drift, bend, lean
+  end type step_t
+
   type, public :: coarse_t
     integer(i4), allocatable :: turns(:, :)  ! (lanes, d)
+    type(step_t), allocatable :: steps(:)
     real(sp), allocatable :: rows(:, :), y(:, :), kept(:, :, :), d_mu(:, :)
   end type coarse_t
 
@@ -24,23 +31,29 @@ contains
     type(lattice_t), intent(in) :: rule
     logical, intent(in) :: with_gradient
     integer :: j
-    allocate (self%turns(lanes, sampler%d), self%y(lanes, sampler%d))
+    allocate (self%turns(lanes, sampler%d), self%y(lanes, sampler%d), self%steps(sampler%d))
     if (with_gradient) allocate (self%kept(lanes, kept_slope, sampler%d), self%d_mu(lanes, sampler%d))
     self%rows = real(sampler%rows, sp)
+    do j = 1, sampler%d
+      associate (s => sampler%s(j), kappa => sampler%kappa(j), pull => sampler%pull(j), c => sampler%rows(j, j))
+        self%steps(j) = step_t(real(sampler%upper(j)/s + s*pull, sp), real(kappa/s, sp), real((kappa - 1)/c, sp), &
+                               real(s/c, sp), real(s*s*pull/c, sp), real(kappa*sampler%precision(j)/2, sp), &
+                               real(kappa*pull, sp))
+      end associate
+    end do
     do j = 1, sampler%draws
       call lane_turns(rule, j, self%turns(:, j))
     end do
     self%turns(:, sampler%d) = 2**30  ! the last variable needs only its probability
   end subroutine new_coarse
 
-  pure subroutine coarse_forward(self, sampler, rule, block, log_weight, done)
+  pure subroutine coarse_forward(self, rule, block, log_weight, done)
     type(coarse_t), intent(inout) :: self
-    type(sampler_t), intent(in) :: sampler
     type(lattice_t), intent(in) :: rule
     integer, intent(in) :: block
     real(dp), intent(out) :: log_weight(lanes)
     logical, intent(out) :: done
-    call forward(sampler, rule, block, sampler%d, self%rows, self%turns, self%y, log_weight, done, self%kept)
+    call forward(rule, block, size(self%steps), self%steps, self%rows, self%turns, self%y, log_weight, done, self%kept)
   end subroutine coarse_forward
 
   pure subroutine coarse_backward(self, sampler, weight, d_rows, d_limits)
@@ -49,8 +62,7 @@ contains
     real(dp), intent(in) :: weight(lanes)
     real(dp), intent(inout) :: d_rows(sampler%d, sampler%d), d_limits(3, sampler%d)
     call backward(sampler, sampler%d, self%rows, real(merge(weight, 0.0_dp, weight > 1e-12_dp), sp), self%y, &
-                  self%kept, &
-                  self%d_mu, d_rows, d_limits)
+                  self%kept, self%d_mu, d_rows, d_limits)
   end subroutine coarse_backward
 
   pure subroutine combine(k, a, x, stride, total)
@@ -83,55 +95,51 @@ contains
     lane_dot = total
   end function lane_dot
 
-  pure subroutine forward(sampler, rule, block, d, rows, turns, y, log_weight, done, kept)
-    type(sampler_t), intent(in) :: sampler
+  pure subroutine forward(rule, block, d, steps, rows, turns, y, log_weight, done, kept)
     type(lattice_t), intent(in) :: rule
     integer, intent(in) :: block, d
+    type(step_t), intent(in) :: steps(d)
     real(sp), intent(in) :: rows(d, d)
     integer(i4), intent(in) :: turns(lanes, d)
     real(sp), intent(inout) :: y(lanes, d)
     real(dp), intent(out) :: log_weight(lanes)
     logical, intent(out) :: done
     real(sp), intent(inout), optional :: kept(lanes, kept_slope, d)
-    real(sp), dimension(lanes) :: mu, upper, z, log_p
-    real(sp) :: limit, rate, bend, lean, drift, gain, spread
-    integer(i4) :: turn(lanes), shift, below
+    real(sp), dimension(lanes) :: mu, upper, z, probability, mantissa
+    type(step_t) :: step
+    integer(i4) :: turn(lanes), exponent(lanes), below(lanes), shift
     integer :: i, p
     log_weight = 0
-    done = .false.
+    mantissa = 1
+    exponent = 0
+    below = 0
     do i = 1, d
-      associate (s => sampler%s(i), kappa => sampler%kappa(i), pull => sampler%pull(i), c => sampler%rows(i, i))
-        limit = real(sampler%upper(i)/s + s*pull, sp)
-        rate = real(kappa/s, sp)
-        bend = real(kappa*sampler%precision(i)/2, sp)
-        lean = real(kappa*pull, sp)
-        drift = real(s*s*pull/c, sp)
-        gain = real((kappa - 1)/c, sp)
-        spread = real(s/c, sp)
-      end associate
+      step = steps(i)
       shift = 0
       if (i < d) shift = block_turn(rule, block, i)
       call combine(i - 1, y, rows(1, i), 1, mu)
-      below = 0
       do p = 1, lanes
-        upper(p) = limit - rate*mu(p)
+        upper(p) = step%limit - step%rate*mu(p)
         turn(p) = turns(p, i) + shift
-        below = below + merge(0, 1, upper(p) > reach)
+        below(p) = merge(below(p), 1, upper(p) > reach)
+        upper(p) = max(upper(p), reach)
       end do
-      if (below > 0) return
       if (present(kept)) then
-        call coarse_draw_below(upper, turn, z, log_p, kept(:, kept_ratio, i), kept(:, kept_slope, i))
+        call coarse_draw_below(upper, turn, i < d, z, probability, kept(:, kept_ratio, i), kept(:, kept_slope, i))
         kept(:, kept_mu, i) = mu
         kept(:, kept_z, i) = z
       else
-        call coarse_draw_below(upper, turn, z, log_p)
+        call coarse_draw_below(upper, turn, i < d, z, probability)
       end if
+      call coarse_product(probability, mantissa, exponent)
       do p = 1, lanes
-        log_weight(p) = log_weight(p) + (log_p(p) + mu(p)*(bend*mu(p) - lean))
-        y(p, i) = gain*mu(p) + spread*z(p) - drift
+        log_weight(p) = log_weight(p) + mu(p)*(step%bend*mu(p) - step%lean)
+        y(p, i) = step%gain*mu(p) + step%spread*z(p) - step%drift
       end do
     end do
-    done = .true.
+    call coarse_logarithms(lanes, mantissa)
+    log_weight = log_weight + (mantissa + exponent*log_two)
+    done = sum(below) == 0
   end subroutine forward
 
   pure subroutine backward(sampler, d, rows, weight, y, kept, d_mu, d_rows, d_limits)

@@ -51,7 +51,7 @@ contains
         if (interrupted()) exit
         call block_weights(rule, block, weight)
         done = .false.
-        if (coarse) call coarse_forward(quick, sampler, rule, block, log_weight, done)
+        if (coarse) call coarse_forward(quick, rule, block, log_weight, done)
         if (.not. (done .or. allocated(buffer))) call make_room()
         if (.not. done) call forward(sampler, rule, block, y, weight, log_weight, kept)
         top = -huge(top)

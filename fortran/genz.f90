@@ -19,8 +19,7 @@ contains
 
   !> The derivatives, if wanted, are those of the value: for lower, upper and correl, end to end.
   subroutine standardised_probability(n, lower, upper, infin, correl, maxpts, abseps, releps, seed, error, value, &
-                                      inform, &
-                                      derivatives)
+                                      inform, derivatives)
     integer, intent(in) :: n, infin(n)
     real(dp), intent(in) :: lower(n), upper(n), correl(*), abseps, releps
     integer(i8), intent(in) :: maxpts, seed

@@ -4,7 +4,7 @@
 !> longer tail, in the spirit of Geweke's (1989) split normal, which keeps a sampler's weights tame.
 module mixprobit_integrand
   use mixprobit_choices, only: choice_terms, cluster_terms
-  use mixprobit_coarse, only: coarse_rows
+  use mixprobit_coarse, only: coarse_rows, grouped_rows
   use mixprobit_constants, only: dp, i8, infinity, lanes, replicates, sp
   use mixprobit_laplace, only: block_product, centre_t
   use mixprobit_linalg, only: add_dots, add_product, identity, inverse_transposed, log_diagonal, map_points, &
@@ -29,6 +29,7 @@ module mixprobit_integrand
     logical :: with_gradient
     real(dp), allocatable :: sum_slope(:), sum_lower(:), sum_curvature(:, :), sum_a(:, :), sum_ascent(:)
     real(dp), allocatable :: x(:), v(:), slope(:), curvature(:), by_lower(:), ascent(:)  ! work for a chunk
+    real(sp), allocatable :: grouped(:, :, :)      ! the rows in single precision, once they are needed
   end type integrand_t
 
   !> The warp is z + lean (q - 2) + stretch z (1 - 2/q) with q = sqrt(z**2 + 4), fitted at z = +-probe.
@@ -100,7 +101,8 @@ contains
     logical :: fused
     fused = f%rows%coarse .and. f%rows%block == 1
     call locate(f, m, z, ldz, height, fused)
-    if (fused) call coarse_rows(m, f%rows%n, f%rows%k, f%v, f%rows%a, f%rows%upper, height)
+    if (fused .and. .not. allocated(f%grouped)) call grouped_rows(f%rows%upper, f%rows%a, f%grouped)
+    if (fused) call coarse_rows(m, size(f%grouped, 3), f%rows%k, f%v, f%grouped, height)
     if (.not. fused) call cluster_terms(f%rows, f%inner, m, f%x, height)
   end subroutine heights
 
@@ -204,10 +206,11 @@ contains
       else
         call cluster_terms(f%rows, f%inner, some, f%x, height, f%slope, f%curvature, f%by_lower)
       end if
+      height(:some) = merge(height(:some) + log_weight(done + 1:done + some), -infinity, &
+                            weight(done + 1:done + some) /= 0)
       top = -infinity
       !$omp simd reduction(max: top)
       do p = 1, some
-        height(p) = merge(height(p) + log_weight(done + p), -infinity, weight(done + p) /= 0)
         top = max(top, height(p))
       end do
       if (top > f%scale + 20) call rescale(f, top)

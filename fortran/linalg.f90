@@ -5,10 +5,9 @@ module mixprobit_linalg
   use mixprobit_interrupt, only: interrupted
   implicit none (type, external)
   private
-  public :: line_start, add_product, map_points, add_columns, add_dots, times, times_transposed, cholesky, &
-      divide_by_transposed
-  public :: inverse_transposed, identity, add_to_diagonal, diagonal, log_diagonal, log_product, solve, &
-      principal_axes, row_basis
+  public :: line_start, add_product, map_points, add_columns, add_dots, times, times_transposed
+  public :: cholesky, divide_by_transposed, inverse_transposed, solve, principal_axes, row_basis
+  public :: identity, add_to_diagonal, diagonal, log_diagonal, log_product
 
   integer, parameter :: panel = 32
 contains
@@ -172,20 +171,63 @@ contains
     end do
   end subroutine add_dots
 
+  !> C = A B, with B as for add_product. A small product is done in tiles of four by four that stay in
+  !> registers; the last tile each way overlaps its neighbour, so that no scalar remainder is left.
+  subroutine set_product(m, n, k, a, b, down, across, c)
+    integer, intent(in) :: m, n, k, down, across
+    real(dp), intent(in) :: a(m, k), b(*)
+    real(dp), intent(out) :: c(m, n)
+    real(dp), dimension(4) :: c1, c2, c3, c4
+    integer :: row, column, i, j, l, at
+    if (min(m, n) < 4 .or. max(m, n, k) > 31) then
+      c = 0
+      call add_product(m, n, k, 1.0_dp, a, m, b, down, across, c, m)
+      return
+    end if
+    do column = 1, n, 4
+      j = min(column, n - 3)
+      do row = 1, m, 4
+        i = min(row, m - 3)
+        c1 = 0
+        c2 = 0
+        c3 = 0
+        c4 = 0
+        do l = 1, k
+          at = 1 + (l - 1)*down + (j - 1)*across
+          call add_tile(a(i, l), b(at), b(at + across), b(at + 2*across), b(at + 3*across))
+        end do
+        c(i:i + 3, j) = c1
+        c(i:i + 3, j + 1) = c2
+        c(i:i + 3, j + 2) = c3
+        c(i:i + 3, j + 3) = c4
+      end do
+    end do
+  contains
+    subroutine add_tile(x, t1, t2, t3, t4)
+      real(dp), intent(in) :: x(4), t1, t2, t3, t4
+      integer :: p
+      !$omp simd
+      do p = 1, 4
+        c1(p) = c1(p) + x(p)*t1
+        c2(p) = c2(p) + x(p)*t2
+        c3(p) = c3(p) + x(p)*t3
+        c4(p) = c4(p) + x(p)*t4
+      end do
+    end subroutine add_tile
+  end subroutine set_product
+
   !> A B
   function times(a, b) result(c)
     real(dp), intent(in), contiguous :: a(:, :), b(:, :)
     real(dp) :: c(size(a, 1), size(b, 2))
-    c = 0
-    call add_product(size(c, 1), size(c, 2), size(a, 2), 1.0_dp, a, size(a, 1), b, 1, size(b, 1), c, size(c, 1))
+    call set_product(size(c, 1), size(c, 2), size(a, 2), a, b, 1, size(b, 1), c)
   end function times
 
   !> A B'
   function times_transposed(a, b) result(c)
     real(dp), intent(in), contiguous :: a(:, :), b(:, :)
     real(dp) :: c(size(a, 1), size(b, 1))
-    c = 0
-    call add_product(size(c, 1), size(c, 2), size(a, 2), 1.0_dp, a, size(a, 1), b, size(b, 1), 1, c, size(c, 1))
+    call set_product(size(c, 1), size(c, 2), size(a, 2), a, b, size(b, 1), 1, c)
   end function times_transposed
 
   !> Overwrites A, of which it reads the lower triangle, with L, where A = L L'.

@@ -1,14 +1,14 @@
 !> Deterministic bivariate and trivariate probabilities that keep their relative accuracy in the tails.
 !> Limits are standardised, and each width is upper - lower.
 module mixprobit_low_dimension
-  use mixprobit_constants, only: dp, infinity, log_root_two_pi, pi
-  use mixprobit_normal, only: cdf, exponentials, log_cdf_terms, log_interval, log_interval_terms
+  use mixprobit_constants, only: dp, infinity, log_root_two_pi
+  use mixprobit_normal, only: log_cdf_terms, log_interval, log_interval_terms, logarithms
   use mixprobit_panels, only: concave_t, integrate_concave, panel_nodes
+  use mixprobit_plackett, only: pair_block, plackett
   implicit none (type, external)
   private
-  public :: bivariate, trivariate
+  public :: bivariate, bivariates, trivariate
 
-  include "tables/legendre.inc"
   !> A correlation this near to +-1 differs from it by rounding alone.
   real(dp), parameter :: perfect = 1 - 2*epsilon(1.0_dp)
 
@@ -23,12 +23,42 @@ module mixprobit_low_dimension
   end type slice_t
 contains
 
-  pure recursive subroutine bivariate(lower, upper, width, r, tol, log_p, error, points)
-    real(dp), intent(in) :: lower(2), upper(2), width(2), r
-    real(dp), intent(in) :: tol
+  !> Up to pair_block problems. Each one's answer is the same whatever the others are.
+  pure recursive subroutine bivariates(m, lower, upper, width, r, tol, log_p, error, points)
+    integer, intent(in) :: m
+    real(dp), intent(in) :: lower(2, m), upper(2, m), width(2, m), r(m), tol(m)
+    real(dp), intent(out) :: log_p(m), error(m)
+    integer, intent(out) :: points(m)
+    real(dp) :: p(pair_block)
+    integer :: q
+    p = 1
+    call plackett(m, lower, upper, r, p, error, points)
+    call logarithms((m + 7)/8*8, p)
+    do q = 1, m
+      log_p(q) = min(p(q), 0.0_dp)
+      if (error(q) <= max(tol(q), 1e-12_dp)) cycle
+      call hard_bivariate(lower(:, q), upper(:, q), width(:, q), r(q), tol(q), log_p(q), error(q), points(q))
+    end do
+  end subroutine bivariates
+
+  pure subroutine bivariate(lower, upper, width, r, tol, log_p, error, points)
+    real(dp), intent(in) :: lower(2), upper(2), width(2), r, tol
     real(dp), intent(out) :: log_p, error
     integer, intent(out) :: points
-    real(dp) :: a, b, p, s
+    real(dp) :: found(1, 2)
+    integer :: used(1)
+    call bivariates(1, lower, upper, width, [r], [tol], found(:, 1), found(:, 2), used)
+    log_p = found(1, 1)
+    error = found(1, 2)
+    points = used(1)
+  end subroutine bivariate
+
+  !> Far in a tail, thin, or nearly singular.
+  pure recursive subroutine hard_bivariate(lower, upper, width, r, tol, log_p, error, points)
+    real(dp), intent(in) :: lower(2), upper(2), width(2), r, tol
+    real(dp), intent(out) :: log_p, error
+    integer, intent(out) :: points
+    real(dp) :: a, b, s
     integer :: i, j
     error = 0
     points = 1
@@ -37,17 +67,12 @@ contains
       log_p = log_interval(a, b, merge(minval(width), b - a, b - a >= minval(upper - lower)))
       return
     end if
-    call plackett(lower, upper, r, p, error, points)
-    if (error <= max(tol, 1e-12_dp)) then
-      log_p = log(min(p, 1.0_dp))
-      return
-    end if
     i = minloc([(log_interval(lower(j), upper(j), width(j)), j=1, 2)], 1)
     j = 3 - i
     s = sqrt((1 - r)*(1 + r))
     call integrate_slices(slice_t(1, 0, lower(j)/s, upper(j)/s, width(j)/s, r/s, 0, tol), lower(i), upper(i), &
                           width(i), log_p, error, points)
-  end subroutine bivariate
+  end subroutine hard_bivariate
 
   !> The limits on the first of two variables whose correlation is +-1.
   pure subroutine merged_limits(lower, upper, r, a, b)
@@ -56,78 +81,6 @@ contains
     a = max(lower(1), merge(lower(2), -upper(2), r > 0))
     b = min(upper(1), merge(upper(2), -lower(2), r > 0))
   end subroutine merged_limits
-
-  !> The quick rule for the body of the distribution: Plackett's (1954) integral over the correlation
-  !> (Drezner and Wesolowsky, 1990), here in t = tan(asin(r)/2), which makes the exponent rational.
-  !> The relative error is infinite where the rule does not apply.
-  pure subroutine plackett(lower, upper, r, p, error, points)
-    real(dp), intent(in) :: lower(2), upper(2), r
-    real(dp), intent(out) :: p, error
-    integer, intent(out) :: points
-    real(dp), dimension(size(long_nodes)) :: weight, square, cross, f
-    real(dp) :: limit(2, 2), x(8), below(8), rho, last, part, magnitude, h, k
-    integer :: n, i, j, l
-    logical :: reflected(2)
-    p = 0
-    error = infinity
-    points = 0
-    reflected = lower > -upper  ! lower tails subtract with the least cancellation
-    limit(1, :) = merge(-lower, upper, reflected)
-    limit(2, :) = merge(-upper, lower, reflected)
-    rho = merge(r, -r, reflected(1) .eqv. reflected(2))
-    if (abs(rho) > 0.998_dp .or. any(limit(1, :) < -5)) return
-    last = rho/(1 + sqrt((1 - rho)*(1 + rho)))
-    if (abs(rho) <= 0.9_dp) then
-      n = size(short_nodes)
-      call plackett_rule(size(short_nodes), short_nodes, short_weights, last, weight, square, cross)
-    else
-      n = size(long_nodes)
-      call plackett_rule(size(long_nodes), long_nodes, long_weights, last, weight, square, cross)
-    end if
-    x(1:2) = limit(:, 1)
-    x(3:4) = limit(:, 2)
-    x(5:) = 0
-    call cdf(size(x), x, below)
-    p = (below(1) - below(2))*(below(3) - below(4))
-    magnitude = below(1)*below(3)
-    do j = 1, 2
-      do i = 1, 2
-        h = limit(i, 1)
-        k = limit(j, 2)
-        if (max(abs(h), abs(k)) > 40) cycle
-        f(:n) = (h*h + k*k)*square(:n) + (h*k)*cross(:n)
-        call exponentials(n, f)
-        part = 0
-        !$omp simd reduction(+: part)
-        do l = 1, n
-          part = part + weight(l)*f(l)
-        end do
-        part = part*last*(1/pi)
-        p = p + merge(part, -part, i == j)
-        magnitude = magnitude + abs(part)
-        points = points + n
-      end do
-    end do
-    if (p > 0) error = 4e-15_dp*magnitude/p
-  end subroutine plackett
-
-  !> 1/cos**2 = ((1 + t**2)/(1 - t**2))**2, sin = 2 t/(1 + t**2), and the angle's differential is 2 dt/(1 + t**2).
-  pure subroutine plackett_rule(n, nodes, weights, last, weight, square, cross)
-    integer, intent(in) :: n
-    real(dp), intent(in) :: nodes(n), weights(n), last
-    real(dp), intent(out) :: weight(n), square(n), cross(n)
-    real(dp) :: t, plus, minus, inverse
-    integer :: l
-    do l = 1, n
-      t = last*nodes(l)
-      plus = 1 + t*t
-      minus = (1 - t*t)**2
-      inverse = 1/(plus*minus)
-      weight(l) = weights(l)*inverse*minus
-      square(l) = -0.5_dp*inverse*plus**3
-      cross(l) = 2*t*inverse*plus**2
-    end do
-  end subroutine plackett_rule
 
   pure subroutine trivariate(lower, upper, width, r, tol, log_p, error, points)
     real(dp), intent(in) :: lower(3), upper(3), width(3), r(3, 3)
@@ -206,14 +159,18 @@ contains
     real(dp), intent(in) :: x(panel_nodes)
     real(dp), intent(out) :: log_f(panel_nodes)
     real(dp), dimension(panel_nodes) :: at, a, b, width, first, second
-    real(dp) :: error
-    integer :: i, points
+    real(dp), dimension(2, panel_nodes) :: lower, upper, widths
+    integer :: i, points(panel_nodes)
     at = self%origin + x
     if (self%others == 2) then
       do i = 1, panel_nodes
-        call bivariate(self%lower - self%slope*at(i), self%upper - self%slope*at(i), self%width, self%correlation, &
-                       self%tol/4, log_f(i), error, points)
+        lower(:, i) = self%lower - self%slope*at(i)
+        upper(:, i) = self%upper - self%slope*at(i)
+        widths(:, i) = self%width
       end do
+      a = self%correlation
+      b = self%tol/4
+      call bivariates(panel_nodes, lower, upper, widths, a, b, log_f, first, points)
     else
       a = self%lower(1) - self%slope(1)*at
       b = self%upper(1) - self%slope(1)*at

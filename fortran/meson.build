@@ -4,14 +4,14 @@ core = files(
   'normal.f90', 'panels.f90', 'random.f90', 'request.f90', 'sobol.f90', 'spherical.f90',
   # Rectangles
   'box.f90', 'box_sampling.f90', 'coarse_conditioning.f90', 'conditioning.f90', 'guides.f90', 'low_dimension.f90',
-  'rectangle.f90', 'guided_normal.f90',
+  'guided_normal.f90', 'pairs.f90', 'plackett.f90', 'rectangle.f90',
   # Clusters
   'cdf_route.f90', 'choices.f90', 'cluster.f90', 'hybrid.f90', 'integrand.f90', 'laplace.f90', 'propagation.f90',
   'quadrature.f90', 'rows.f90', 'samplers.f90', 'shared_noise.f90', 'sites.f90', 'weighted_route.f90',
   # Nested and sparse clusters
   'branch.f90', 'nested.f90', 'sparse.f90', 'tree.f90',
   # Entry points
-  'batch.f90', 'genz.f90', 'ranrth.f90', 'records.f90', 'shard.f90',
+  'genz.f90', 'many_clusters.f90', 'many_rectangles.f90', 'ranrth.f90', 'records.f90', 'shard.f90',
 )
 
 # No -ffast-math: limits may be infinite. -frecursive keeps local arrays out of static storage, for threads.
@@ -19,6 +19,7 @@ flags = [
   '-fopenmp-simd', '-fno-trapping-math', '-fno-math-errno', '-fwrapv', '-frecursive', '-fno-ipa-cp-clone',
   '-fno-semantic-interposition', '-ffree-line-length-none', '-finline-matmul-limit=100000',
   '--param=max-inline-insns-auto=400',  # the loops of normal.f90 vectorise only once its elementals are inlined
+  '--param=max-unswitch-insns=400',      # and shed the branches that do not change within them
   '-Wno-unused-dummy-argument',  # RANRTH's work array
   '-Wno-uninitialized', '-Wno-maybe-uninitialized',  # gfortran raises these for every allocatable array
 ]

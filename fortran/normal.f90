@@ -16,8 +16,8 @@ module mixprobit_normal
   !> Adding this rounds to an integer, which then sits in the low bits.
   real(dp), parameter :: rounder = 1.5_dp*2.0_dp**52
   real(dp), parameter :: log_two_high = transfer(iand(transfer(log_two, 1_i8), shiftl(-1_i8, 24)), 1.0_dp)
-  integer, parameter :: wide = selected_real_kind(18)
-  real(dp), parameter :: log_two_low = real(log(2.0_wide) - log_two_high, dp)
+  integer, parameter :: extended = selected_real_kind(18)
+  real(dp), parameter :: log_two_low = real(log(2.0_extended) - log_two_high, dp)
   !> Stands in for an infinite limit; its tenth power is still finite.
   real(dp), parameter :: far = 1e30_dp
   !> Below this width (times the distance from zero, if over one) a series replaces a difference of tails.
@@ -88,12 +88,13 @@ contains
     scaled_tail = horner(9, tail_top, t)/horner(10, tail_bottom, t)
   end function scaled_tail
 
-  !> The t >= 0 with Phi(-t) = exp(-w)/2.
+  !> The t >= 0 with Phi(-t) = exp(-w)/2. A rational in sqrt(w) would be shorter, but the root costs more than it saves.
   elemental real(dp) function tail_quantile(w)
     real(dp), intent(in) :: w
-    real(dp) :: s
-    s = sqrt(w + log_two)
-    tail_quantile = w*horner(10, quantile_top, s)/horner(11, quantile_bottom, s)
+    real(dp) :: ninth
+    ninth = (w*w*w)**3
+    tail_quantile = w*(horner(8, quantile_top, w) + ninth*horner(8, quantile_top(9:), w)) &
+                    /(horner(8, quantile_bottom, w) + ninth*horner(9, quantile_bottom(9:), w))
   end function tail_quantile
 
   !> The same past the rational's range, by a fixed-point iteration that gains three digits a step.
@@ -124,26 +125,28 @@ contains
   end function thin_series
 
   !> An interval with a + b <= 0. All that is returned is divided by exp(-power).
-  elemental subroutine left_interval(a, b, width, power, factor, below, above, density_a, density_b)
+  elemental subroutine left_interval(a, b, width, wide, power, factor, below, above, density_a, density_b)
     real(dp), intent(in) :: a, b, width
+    logical, intent(in) :: wide                    ! known not to be thin; a loop over many is compiled both ways
     real(dp), intent(out) :: power, factor
     real(dp), intent(out) :: below, above          ! the tails past a and past b, away from zero
     real(dp), intent(out) :: density_a, density_b
     real(dp) :: ga, gb, h, series
-    logical :: narrow
     h = 0.5_dp*width
-    narrow = width*max(1.0_dp, h - b) < thin
     power = merge(0.5_dp*b*b, 0.0_dp, b < 0)
     ga = fast_exp(merge(h*(a + b), -0.5_dp*a*a, b < 0))
     ! Where b < 0 the density there is 1, which frees this exponential for the midpoint.
     gb = fast_exp(merge(h*(b - 0.5_dp*h), -0.5_dp*b*b, b < 0))
-    series = width*density_at_zero*thin_series(b - h, h)*merge(gb, gb*horner(11, exp_top, h*(b - 0.5_dp*h)), b < 0)
-    gb = merge(1.0_dp, gb, b < 0)
+    density_b = merge(1.0_dp, gb, b < 0)
     below = ga*scaled_tail(min(abs(a), far))
-    above = gb*scaled_tail(min(abs(b), far))
-    factor = merge(series, merge(above - below, 1 - above - below, b < 0), narrow)
+    above = density_b*scaled_tail(min(abs(b), far))
+    factor = merge(above - below, 1 - above - below, b < 0)
+    if (.not. wide) then
+      series = width*density_at_zero*thin_series(b - h, h)*merge(gb, gb*horner(11, exp_top, h*(b - 0.5_dp*h)), b < 0)
+      factor = merge(series, factor, width*max(1.0_dp, h - b) < thin)
+    end if
     density_a = density_at_zero*ga
-    density_b = density_at_zero*gb
+    density_b = density_at_zero*density_b
   end subroutine left_interval
 
   pure subroutine exponentials(n, x)
@@ -214,7 +217,7 @@ contains
     do i = 1, n
       a = max(min(lower(i), -upper(i), far), -far)
       b = max(min(upper(i), -lower(i), far), -far)
-      call left_interval(a, b, b - a, power, factor, below, above, da, db)
+      call left_interval(a, b, b - a, .false., power, factor, below, above, da, db)
       p(i) = factor*gaussian(min(b, 0.0_dp))
     end do
   end subroutine interval_probability
@@ -265,13 +268,12 @@ contains
     real(dp), intent(in) :: x(n)
     real(dp), intent(out) :: log_p(n), ratio(n)
     real(dp) :: power(256)
-    integer :: first, last, i
+    integer :: first, last
     do first = 1, n, size(power)
       last = min(n, first + size(power) - 1)
       call cdf_parts(last - first + 1, x(first:last), power, log_p(first:last), ratio(first:last))
-      do i = first, last
-        log_p(i) = fast_log(log_p(i)) - power(i - first + 1)
-      end do
+      call logarithms(last - first + 1, log_p(first:last))
+      log_p(first:last) = log_p(first:last) - power(:last - first + 1)
     end do
   end subroutine log_cdf_terms
 
@@ -283,10 +285,12 @@ contains
     real(dp), intent(out) :: log_p(n), ratio_lower(n), ratio_upper(n)
     real(dp) :: a, b, power, factor, below, above, da, db, inverse
     integer :: i
+    logical :: wide
+    wide = count(width < thin) == 0
     do i = 1, n
       a = min(lower(i), -upper(i))
       b = min(upper(i), -lower(i), far)
-      call left_interval(max(a, -far), b, min(width(i), far), power, factor, below, above, da, db)
+      call left_interval(max(a, -far), b, min(width(i), far), wide, power, factor, below, above, da, db)
       log_p(i) = fast_log(factor) - power
       inverse = 1/factor
       ratio_lower(i) = merge(da, db, lower(i) <= -upper(i))*inverse
@@ -334,6 +338,8 @@ contains
     real(dp), intent(out), optional :: slope_lower(n), slope_upper(n)
     real(dp) :: a, b, side, v, power, factor, below, above, da, db, left, right, worst
     integer :: i
+    logical :: wide
+    wide = count(width < thin) == 0
     worst = 0
     !$omp simd reduction(max: worst)
     do i = 1, n
@@ -341,7 +347,7 @@ contains
       a = min(lower(i), -upper(i))
       b = min(upper(i), -lower(i), far)
       v = merge(u(i), 1 - u(i), side > 0)
-      call left_interval(max(a, -far), b, min(width(i), far), power, factor, below, above, da, db)
+      call left_interval(max(a, -far), b, min(width(i), far), wide, power, factor, below, above, da, db)
       left = below + v*factor
       right = above + (1 - v)*factor
       z(i) = sign(power - fast_log(2*merge(left, right, left <= 0.5_dp)), side*merge(-1.0_dp, 1.0_dp, left <= 0.5_dp))
@@ -393,7 +399,7 @@ contains
       mean = -rb
       variance = 1 - rb*(b + rb)
     else
-      call left_interval(max(a, -far), b, min(width, far), power, factor, below, above, ra, rb)
+      call left_interval(max(a, -far), b, min(width, far), .false., power, factor, below, above, ra, rb)
       ra = ra/factor
       rb = rb/factor
       mean = ra - rb
@@ -425,7 +431,7 @@ contains
     else if (b > 1) then
       log_p = log_complement(sum(gaussian(min([-a, b], 40.0_dp))*scaled_tail(min([-a, b], 40.0_dp))))
     else
-      call left_interval(max(a, -far), b, min(width, far), power, factor, below, above, da, db)
+      call left_interval(max(a, -far), b, min(width, far), .false., power, factor, below, above, da, db)
       log_p = log(factor) - power
     end if
   end function log_interval

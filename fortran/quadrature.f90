@@ -3,6 +3,7 @@ module mixprobit_quadrature
   use mixprobit_constants, only: dp, i8, infinity, lanes, status_budget_spent
   use mixprobit_integrand, only: add_points, clear_sums, integrand_t, log_mean
   use mixprobit_interrupt, only: interrupted
+  use mixprobit_laplace, only: centre_t
   use mixprobit_request, only: estimate_t, plan_t, point_budget, request_t, rule_t
   use mixprobit_rows, only: row_work, rows_t
   implicit none (type, external)
@@ -23,14 +24,14 @@ contains
     quadrature_fits = rows%k*log(real(nodes, dp)) <= log(min(most_points, most_work/row_work(rows)))
   end function quadrature_fits
 
-  subroutine quadrature(f, laplace_value, request, plan, estimate)
+  subroutine quadrature(f, centre, request, plan, estimate)
     type(integrand_t), intent(inout) :: f
-    real(dp), intent(in) :: laplace_value  ! the one-node rule, if adaptive
+    type(centre_t), intent(in) :: centre  ! if it is the mode, its value is the one-node rule
     type(request_t), intent(in) :: request
     type(plan_t), intent(inout) :: plan
     type(estimate_t), intent(out) :: estimate
-    real(dp) :: values(3), steps(2), budget, rate
-    integer :: k, level, first, rungs, known
+    real(dp) :: values(3), steps(2), budget, rate, aliasing
+    integer :: k, level, first, rungs, known, further
     k = f%rows%k
     rungs = request%tables%rungs
     if (request%frozen .and. .not. request%verify) then
@@ -38,8 +39,11 @@ contains
       return
     end if
     budget = min(real(point_budget(request, row_work(f%rows) + k), dp), most_points)
-    values = laplace_value
-    known = merge(1, 0, request%adaptive)
+    values = centre%log_value
+    ! A plain rule of q nodes misses a normal peak of precision p by about ((p - 1)/(p + 1))**q.
+    aliasing = 0
+    if (.not. request%adaptive) aliasing = 1 - 2/(1 + maxval(sum(centre%factor**2, 2)))
+    known = merge(1, 0, request%adaptive .and. .not. request%ep_centre)
     first = merge(4, 2, k == 1 .and. budget > 20)  ! a vector holds eight nodes anyway
     if (request%fixed_rule) then
       ! The rule is judged by the two below it, or if it is tiny by the three-node rule.
@@ -69,9 +73,8 @@ contains
           return
         end if
         rate = min(max(steps(2)/steps(1), 0.03_dp), 0.15_dp)
-        estimate%forecast = estimate%points + &
-                            points(min(rungs, level + &
-                                       max(1, nint(log(request%rule_tol/estimate%rule_error)/log(rate)))))
+        further = max(1, nint(log(request%rule_tol/estimate%rule_error)/log(rate)))
+        estimate%forecast = estimate%points + points(min(rungs, level + further))
         if (estimate%forecast > request%patience) exit
       end do
       if (level == rungs) estimate%forecast = infinity
@@ -114,6 +117,7 @@ contains
       estimate%rule_error = infinity
       if (known >= 3 .and. all(steps < infinity)) then
         estimate%rule_error = max(steps(2), merge(0.1_dp, 0.2_dp, nodes(rung) > 6)*steps(1))
+        if (aliasing > 0) estimate%rule_error = max(estimate%rule_error, aliasing**nodes(rung))
       end if
     end subroutine climb
   end subroutine quadrature
@@ -122,9 +126,14 @@ contains
     type(integrand_t), intent(inout) :: f
     type(rule_t), intent(in) :: rule
     real(dp) :: z(lanes, f%rows%k), log_weight(lanes), weight(lanes), rest
+    real(dp), dimension(16) :: nodes, log_weights
     integer :: digit(f%rows%k), k, q, m, run, j
     k = f%rows%k
     q = size(rule%nodes)
+    nodes = 0
+    log_weights = 0
+    nodes(:min(q, 8)) = rule%nodes(:min(q, 8))
+    log_weights(:min(q, 8)) = rule%log_weights(:min(q, 8))
     digit = 1
     m = 0
     weight = 1
@@ -132,11 +141,21 @@ contains
       run = min(q - digit(1) + 1, lanes - m)
       rest = 0
       do j = 2, k
-        z(m + 1:m + run, j) = rule%nodes(digit(j))
         rest = rest + rule%log_weights(digit(j))
       end do
-      z(m + 1:m + run, 1) = rule%nodes(digit(1):digit(1) + run - 1)
-      log_weight(m + 1:m + run) = rule%log_weights(digit(1):digit(1) + run - 1) + rest
+      if (q <= 8 .and. m + 8 <= lanes) then  ! a whole vector is quicker to store; the next run overwrites the excess
+        do j = 2, k
+          z(m + 1:m + 8, j) = nodes(digit(j))
+        end do
+        z(m + 1:m + 8, 1) = nodes(digit(1):digit(1) + 7)
+        log_weight(m + 1:m + 8) = log_weights(digit(1):digit(1) + 7) + rest
+      else
+        do j = 2, k
+          z(m + 1:m + run, j) = rule%nodes(digit(j))
+        end do
+        z(m + 1:m + run, 1) = rule%nodes(digit(1):digit(1) + run - 1)
+        log_weight(m + 1:m + run) = rule%log_weights(digit(1):digit(1) + run - 1) + rest
+      end if
       m = m + run
       digit(1) = digit(1) + run
       do j = 1, k - 1

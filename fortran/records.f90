@@ -5,7 +5,7 @@ module mixprobit_records
   use mixprobit_request, only: estimate_t, plan_depth, plan_t, request_t, tables_t
   implicit none (type, external)
   private
-  public :: read_tables, read_request, aim, read_plan, plan_record, estimate_record
+  public :: read_tables, read_request, aim, read_plan, plan_record, estimate_record, write_total
 
   integer, parameter, public :: option_length = 13, aim_length = 3, plan_length = 5 + plan_depth, estimate_length = 6
 contains
@@ -75,4 +75,14 @@ contains
     record = [estimate%log_value, estimate%error, estimate%rule_error, real(estimate%points, dp), &
               real(estimate%status, dp), real(method, dp)]
   end function estimate_record
+
+  !> The same with both kinds of error in the place of the first.
+  pure subroutine write_total(estimate, method, record)
+    type(estimate_t), intent(in) :: estimate
+    integer, intent(in) :: method
+    real(dp), intent(inout) :: record(:)
+    record = estimate_record(estimate, method)
+    record(2) = estimate%rule_error
+    if (estimate%error /= 0) record(2) = sqrt(estimate%error**2 + estimate%rule_error**2)
+  end subroutine write_total
 end module mixprobit_records

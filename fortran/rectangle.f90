@@ -27,8 +27,6 @@ contains
     real(dp), allocatable :: r(:, :), inverse(:)
     integer :: i
     is_semidefinite = .false.
-    if (d == 2) is_semidefinite = cov(1, 1) > 0 .and. cov(1, 2)**2 < cov(1, 1)*cov(2, 2)
-    if (is_semidefinite) return
     allocate (inverse(d))
     do i = 1, d
       if (.not. cov(i, i) >= 0) return

@@ -106,14 +106,14 @@ contains
     integer, intent(in) :: k
     integer(i4), allocatable, intent(out) :: keys(:, :, :)
     integer(i4) :: own(replicates*key_length*k)
-    integer :: r, j, l
+    integer :: at, r, j, l
     own = transfer(words(seed, size(own)/2), own)
     allocate (keys(half, key_length, k))
     do j = 1, k
       do l = 1, key_length
+        at = ((j - 1)*key_length + l - 1)*replicates
         do r = 0, half - 1, replicates
-          keys(r + 1:r + replicates, l, j) = own(((j - 1)*key_length + l - 1)*replicates + &
-                                                 1:((j - 1)*key_length + l)*replicates)
+          keys(r + 1:r + replicates, l, j) = own(at + 1:at + replicates)
         end do
       end do
     end do

@@ -26,8 +26,7 @@ contains
   !> `rows` holds lower, upper, count and the q loadings; `by_rows` gets their derivatives in the same
   !> places, and if it has 3 + 2q + q*q columns, the mean and the mean square of each row's effects.
   subroutine evaluate_shard(clusters, n, q, block, columns, layout, entries, coefficient, rows, targets, options, &
-                            tables, &
-                            plans, order, results, by_rows)
+                            tables, plans, order, results, by_rows)
     integer, intent(in) :: clusters, n, q, block, columns, layout(layout_length, clusters + 1), entries(3, *)
     real(dp), intent(in) :: coefficient(*), rows(n, 3 + q), targets(aim_length, clusters)
     integer(i8), intent(in) :: options(option_length)

@@ -76,7 +76,7 @@ contains
     if (rows%block > 1) f%inner => request%tables%rules(plan%inner)
     if (method == method_ghq) then
       if (.not. request%adaptive) f%control = 0  ! the gradient is then that of the rule itself
-      call quadrature(f, centre%log_value, outer, plan, estimate)
+      call quadrature(f, centre, outer, plan, estimate)
     else
       if (request%adaptive) call fit_warp(f)
       call sample_integrand(f, method, outer, plan, estimate)

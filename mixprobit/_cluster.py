@@ -10,6 +10,7 @@ from ._errors import InputError, LimitError
 
 MAX_EFFECTS = 5000
 MAX_LOADINGS = 50_000_000
+HEADER = 4  # numbers before the rows of a packed cluster
 _FLOOR = 1e-12
 
 
@@ -20,26 +21,21 @@ class Cluster:
     `latent_cluster`. It holds copies of its arguments and never changes.
     """
 
-    __slots__ = ("_constant", "_full_root", "_packed", "_z")
+    __slots__ = ("_full_root", "_packed", "_z")
 
     def _set(
         self, lower: Any, upper: Any, count: Any, z: Array, cov: Array, *, block: int = 1, constant: float = 0.0
     ) -> None:
         root, self._full_root = covariance_roots("cov", cov, z)
-        self._z, self._constant = z, constant
-        self._packed = pack(lower, upper, count, z @ root, block)
+        self._z = z
+        self._packed = pack(lower, upper, count, z @ root, block, constant)
 
-    def _packed_for_gradient(self) -> Array:
+    def _packed_for_gradient(self) -> bytes:
         """The same with a square root that can be inverted, which the derivative for `cov` needs."""
-        n, k, block = self._packed[:3].astype(int)
-        if k == len(self._full_root):
+        rows, block, constant = unpack(self._packed)
+        if len(rows) - 3 == len(self._full_root):
             return self._packed
-        lower, upper, count = self._packed[3 : 3 + 3 * n].reshape(3, n)
-        return pack(lower, upper, count, self._z @ self._full_root, block)
-
-    def _gradient_constant(self) -> float:
-        """The term to add to the log integral of `_packed_for_gradient`."""
-        return self._constant
+        return pack(rows[0], rows[1], rows[2], self._z @ self._full_root, block, constant)
 
     def _gradient(self, by_lower: Array, by_upper: Array, by_loading: Array) -> dict[str, Array]:
         by_cov = np.linalg.solve(self._full_root.T, by_loading.T @ self._z)
@@ -53,14 +49,21 @@ class Cluster:
         return f"<{type(self).__name__.lstrip('_')} cluster: {len(self._z)} rows, {self._z.shape[1]} random effects>"
 
 
-def pack(lower: Any, upper: Any, count: Any, loading: Array, block: int) -> Array:
-    """The layout that fortran/batch.f90 reads."""
+def pack(lower: Any, upper: Any, count: Any, loading: Array, block: int, constant: float) -> bytes:
+    """The layout that fortran/many_clusters.f90 reads. Bytes join many times faster than small arrays do."""
     n, k = loading.shape
-    packed = np.empty(3 + (3 + k) * n)
-    packed[:3] = n, k, block
-    body = packed[3:].reshape(3 + k, n)
+    packed = np.empty(HEADER + (3 + k) * n)
+    packed[:HEADER] = n, k, block, constant
+    body = packed[HEADER:].reshape(3 + k, n)
     body[0], body[1], body[2], body[3:] = lower, upper, count, loading.T
-    return packed
+    return packed.tobytes()
+
+
+def unpack(packed: bytes) -> tuple[Array, int, float]:
+    """The lower limits, upper limits, counts and loadings, one above the other; then the block and the constant."""
+    values = np.frombuffer(packed)
+    n, k, block, constant = values[:HEADER].tolist()
+    return values[HEADER:].reshape(3 + int(k), int(n)), int(block), constant
 
 
 def covariance_roots(name: str, cov: Array, z: Array) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ def from_records(
         fields = [log_value, error, int(points), status == 0, names.item(int(method))]
     if not has_error:
         fields[1] = fields[1] * np.nan
-    if missed := np.count_nonzero(status != 0):
+    if missed := np.count_nonzero(status) if shape else status:
         subject = f"{missed} of {records.shape[1]} integrals" if shape else "the integral"
         cause = f"missed tol, with std_error {'up to ' * bool(shape)}{np.max(error, where=status != 0, initial=0):.2g}"
         advice = "Raise max_points, nodes or tol, or try another method."

@@ -1,6 +1,5 @@
 """Log marginal likelihoods of prepared clusters."""
 
-import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _hermite, _native, _threads
 from ._checks import Array, Seed
-from ._cluster import Cluster
+from ._cluster import HEADER, Cluster, unpack
 from ._errors import InputError
 from ._estimate import Estimate, from_records
 
-_AUTO_NAMES = np.array(["cdf", *_native.METHODS[1:], "cdf"])  # the closed forms belong to the CDF route
+#: For each method asked for, the name to report for each code that comes back. The closed forms belong to the CDF route.
+_NAMES = {name: np.full(_native.EXACT + 1, name) for name in _native.METHODS[1:]}
+_NAMES["auto"] = np.array(["cdf", *_native.METHODS[1:], "cdf"])
 
 
 def method_options(
@@ -89,10 +90,9 @@ def integrate(
     options = method_options(method, adaptive, nodes, centre, max_points, _checks.seed(rng), gradient)
     tols = np.empty(count)
     tols[:] = _checks.tolerances(tol, shape)
-    start = np.fromiter(itertools.accumulate(map(len, pieces), initial=0), np.int64, count + 1)
-    packed = np.concatenate(pieces) if pieces else np.zeros(0)
+    packed = np.frombuffer(b"".join(pieces))
     records, found = np.zeros((_native.ESTIMATE_LENGTH, count)), np.zeros(len(packed) if gradient else 1)
-    arguments = (start, packed, tols, options.array(), _hermite.packed_rules(options.nodes), _native.directions())
+    arguments = (packed, tols, options.array(), _hermite.packed_rules(options.nodes), _native.directions())
 
     def run(span: tuple[int, int]) -> None:
         _native.call("many_clusters", count, *span, *arguments, records.reshape(-1), found)
@@ -104,25 +104,24 @@ def integrate(
     threads = _checks.threads(workers)
     threads = threads if len(packed) > 500 and count > 1 else 1
     _threads.spread(run, _threads.ranges(count, threads), threads, "Integrating")
-    records[_native.LOG_VALUE] += [c._gradient_constant() if gradient else c._constant for c in clusters]
     derivatives = None
     if gradient:
-        each = [_read_gradient(c, piece, found[at:]) for c, piece, at in zip(clusters, pieces, start, strict=False)]
+        ends = np.cumsum([len(piece) // 8 for piece in pieces], dtype=int)
+        each = list(map(_read_gradient, clusters, pieces, np.split(found, ends)))
         derivatives = each[0] if single else _by_name(each)
     name = _native.METHODS[options.method]
-    names = _AUTO_NAMES if name == "auto" else np.full(len(_AUTO_NAMES), name)
-    return from_records(records, shape, names, derivatives, has_error=name not in ("laplace", "ep"))
+    return from_records(records, shape, _NAMES[name], derivatives, has_error=name not in ("laplace", "ep"))
 
 
-def _refusal(subject: str, packed: Array, status: float, options: _native.Options) -> InputError:
+def _refusal(subject: str, packed: bytes, status: float, options: _native.Options) -> InputError:
     if status != _native.TOO_LARGE:
         return _native.failed(subject)
-    n, k = int(packed[0]), int(packed[1])
-    return _native.too_large(subject, options.method, packed[3 + 2 * n : 3 + 3 * n].sum(), min(n, k), options.nodes)
+    rows = unpack(packed)[0]
+    return _native.too_large(subject, options.method, rows[2].sum(), min(rows[3:].shape), options.nodes)
 
 
-def _read_gradient(cluster: Cluster, packed: Array, found: Array) -> dict[str, Array]:
-    body = found[3 : len(packed)].reshape(3 + int(packed[1]), int(packed[0]))
+def _read_gradient(cluster: Cluster, packed: bytes, found: Array) -> dict[str, Array]:
+    body = found[HEADER:].reshape(unpack(packed)[0].shape)
     return cluster._gradient(body[0], body[1], body[3:].T)
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _native
 from ._checks import Array
-from ._cluster import Cluster, covariance_roots, effects, pack, response
+from ._cluster import Cluster, covariance_roots, effects, pack, response, unpack
 from ._errors import InputError, LimitError
 
 
@@ -23,7 +23,7 @@ class _Latent(Cluster):
         s = self._deviation
         gradient = {"lower": by_lower / s, "upper": by_upper / s, "Z": by_z / s[:, None]}
         if self._with_noise:  # nothing changes if a row and its noise are scaled together
-            limits = self._packed[3 : 3 + 2 * len(s)].reshape(2, -1)
+            limits = unpack(self._packed)[0][:2]
             moved = (np.nan_to_num(limits, posinf=0, neginf=0) * [by_lower, by_upper]).sum(0) + (by_z * self._z).sum(1)
             gradient["noise_cov"] = -(moved + (limits[0] == limits[1])) / (2 * s**2)
         return gradient
@@ -46,19 +46,14 @@ class _Correlated(Cluster):
         share = 0.9 * values[0]
         s = self._deviation = scale * np.sqrt(share)
         self._full_root = vectors * np.sqrt(values / share - 1)
-        self._constant = -np.log(s[lower == upper]).sum()
-        self._packed = self._folded = pack(lower / s, upper / s, 1, self._full_root, 1)
+        constant = -np.log(s[lower == upper]).sum()
+        self._packed = self._folded = pack(lower / s, upper / s, 1, self._full_root, 1, constant)
         own = np.sqrt(np.diag(noise))
         if np.count_nonzero(noise) == np.count_nonzero(own) == n:
             # Diagonal noise needs no further effects for the value, which keeps quadrature within reach.
-            direct = _Latent(lower, upper, z, cov, own**2)
-            self._packed, self._constant = direct._packed, direct._constant
+            self._packed = _Latent(lower, upper, z, cov, own**2)._packed
 
-    def _gradient_constant(self) -> float:
-        limits = self._folded[3 : 3 + 2 * len(self._z)].reshape(2, -1)
-        return -np.log(self._deviation[limits[0] == limits[1]]).sum()
-
-    def _packed_for_gradient(self) -> Array:
+    def _packed_for_gradient(self) -> bytes:
         return self._folded
 
     def _gradient(self, by_lower: Array, by_upper: Array, by_loading: Array) -> dict[str, Array]:

@@ -18,10 +18,10 @@ from ._threads import Cancelled, cancel_flag
 
 KERNELS = ("baseline", "avx2", "avx512")
 METHODS = ("auto", "cdf", "ghq", "spherical_radial", "rqmc", "monte_carlo", "laplace", "ep")
-EXACT, NESTED = 8, 9
+EXACT = 8
 SAMPLERS = {"auto": 0, "plain": 1, "tilted": 2, "guided": 11}
-CONVERGED, BUDGET_SPENT, TOO_LARGE, NOT_SEMIDEFINITE, FAILED = range(5)
-LOG_VALUE, ERROR, RULE_ERROR, POINTS, STATUS, METHOD = range(6)
+BUDGET_SPENT, TOO_LARGE, NOT_SEMIDEFINITE, FAILED = range(1, 5)
+LOG_VALUE, ERROR, RULE_ERROR, POINTS, STATUS = range(5)
 ESTIMATE_LENGTH, PLAN_LENGTH, MAX_DEPTH, LANES = 6, 13, 8, 64
 MAX_CDF_DIMENSION, MAX_SAMPLED_DIMENSION = 2500, 1111
 

@@ -54,10 +54,9 @@ def scaled_tail(x: Real) -> Real:
     return mp.ncdf(-x) * mp.exp(x * x / 2)
 
 
-def quantile_ratio(s: Real) -> Real:
-    """-Phi^-1(p) / -log(2 p) at p = exp(-s^2)."""
-    w = s * s - mp.log(2)
-    return mp.findroot(lambda z: mp.log(mp.ncdf(-z)) + s * s, mp.sqrt(2 * w)) / w
+def quantile_ratio(w: Real) -> Real:
+    """-Phi^-1(p) / w at p = exp(-w) / 2."""
+    return mp.findroot(lambda z: mp.log(2 * mp.ncdf(-z)) + w, mp.sqrt(2 * w)) / w
 
 
 def gauss_legendre(n: int) -> tuple[list[Real], list[Real]]:
@@ -84,9 +83,9 @@ def declare(name: str, values: Sequence[Real], first: int = 1, kind: str = "dp")
 
 
 def approximations(kind: str, degrees: Sequence[int], deepest: float) -> str:
-    """The four functions at the given degrees; the quantile holds down to exp(-deepest**2)."""
+    """The four functions at the given degrees; the quantile holds down to exp(-deepest)."""
     half = mp.log(2) / 2 * 1.001
-    stretched = [mp.exp(t) for t in chebyshev(mp.log(mp.log(2)) / 2, mp.log(deepest))]
+    stretched = [mp.exp(t) - mp.log(2) for t in chebyshev(mp.log(mp.log(2)), mp.log(deepest))]
     exp, log, tail, quantile = degrees
     fits = {
         "exp": ("exp(x) for |x| <= log(2)/2", fit_rational(mp.exp, chebyshev(-half, half), exp, 0)),
@@ -99,7 +98,7 @@ def approximations(kind: str, degrees: Sequence[int], deepest: float) -> str:
             fit_rational(scaled_tail, [4 * t / (1 - t) for t in chebyshev(mp.mpf(0), mp.mpf(1))], tail, tail + 1),
         ),
         "quantile": (
-            "Phi^-1(p) / log(2 p) in sqrt(-log p)",
+            "Phi^-1(p) / log(2 p) in -log(2 p)",
             fit_rational(quantile_ratio, stretched, quantile, quantile + 1),
         ),
     }
@@ -114,8 +113,8 @@ def approximations(kind: str, degrees: Sequence[int], deepest: float) -> str:
 
 def main() -> None:
     """Write the tables."""
-    (TABLES / "normal.inc").write_text(approximations("dp", (11, 7, 9, 10), 27.4))
-    (TABLES / "coarse.inc").write_text(approximations("sp", (5, 2, 4, 4), 8.5))
+    (TABLES / "normal.inc").write_text(approximations("dp", (11, 7, 9, 17), 751))
+    (TABLES / "coarse.inc").write_text(approximations("sp", (5, 2, 4, 6), 76))
     text = HEADER
     for name, n in (("short", 24), ("long", 64)):
         nodes, weights = gauss_legendre(n)

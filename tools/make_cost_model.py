@@ -15,11 +15,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 import mixprobit as mp
+from mixprobit._cluster import unpack
 
 TABLE = Path(__file__).parent.parent / "fortran" / "tables" / "costs.inc"
 #: In the order of fortran/hybrid.f90, each with the power of the points by which its error falls.
 METHODS = {"cdf": 0.8, "ghq": 2.0, "spherical_radial": 0.5, "rqmc": 0.7}
-CLUSTERS = 700
+CLUSTERS = 1000
 WORK = 3e6  # points times rows, at which a run is cut short and extrapolated
 
 
@@ -44,9 +45,8 @@ def simulate(rng: np.random.Generator) -> mp.Cluster:
 
 def features(cluster: mp.Cluster, tol: float) -> tuple[list[float], list[float], int]:
     """Those of `forecast` in fortran/hybrid.f90: for the costs, and for the points. Then the dimension."""
-    n, k, block = cluster._packed[:3].astype(int)
-    rows = cluster._packed[3:].reshape(-1, n)
-    k = min(n, k)
+    rows, block, _ = unpack(cluster._packed)
+    n, k = rows.shape[1], min(rows[3:].shape)
     work = n * (8 if block > 1 else 1 if np.isinf(rows[0]).all() else 2.5)
     signal, digits, log_k, log_d = np.log([np.sum(rows[3:] ** 2) / n + 1e-3, 1 / tol, k, n])
     sizes = [1, work, n * k, k * k, n * k * k, n, n * n, n**3]
@@ -55,14 +55,17 @@ def features(cluster: mp.Cluster, tol: float) -> tuple[list[float], list[float],
 
 def measure(cluster: mp.Cluster, method: str, tol: float, budget: int) -> tuple[float, mp.Estimate]:
     """Nanoseconds for one cluster. Quick ones are repeated, so that the call's overhead does not count."""
-    copies, centre = 1, "ep" if method == "rqmc" else "mode"
-    while True:
+    centre = "ep" if method == "rqmc" else "mode"  # as auto centres them
+
+    def timed(copies: int) -> tuple[float, mp.Estimate]:
         start = time.perf_counter()
         found = mp.integrate([cluster] * copies, method=method, tol=tol, centre=centre, max_points=budget, workers=1)
-        spent = time.perf_counter() - start
-        if spent > 2e-3 or copies > 1:
-            return 1e9 * spent / copies, found
-        copies = 40 if spent < 3e-4 else 8
+        return 1e9 * (time.perf_counter() - start) / copies, found
+
+    first, found = timed(1)
+    if first > 2e6:
+        return first, found
+    return min((timed(100 if first < 3e5 else 8) for _ in range(3)), key=lambda run: run[0])
 
 
 def fit_method(method: str, cases: list[tuple[mp.Cluster, float]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,10 +17,10 @@ real(sp), parameter :: tail_bottom(0:5) = [ &
   1.00000000e+00_sp, 1.74698691e+00_sp, 1.31649074e+00_sp, 5.43846325e-01_sp, &
   1.26422629e-01_sp, 1.41873763e-02_sp]
 
-! Phi^-1(p) / log(2 p) in sqrt(-log p); relative error 2.3e-09
-real(sp), parameter :: quantile_top(0:4) = [ &
-  4.89733778e+00_sp, 3.13390789e+01_sp, 1.91021237e+01_sp, 1.58277663e+00_sp, &
-  -1.03806174e-01_sp]
-real(sp), parameter :: quantile_bottom(0:5) = [ &
-  1.00000000e+00_sp, 1.17527384e+01_sp, 2.44281863e+01_sp, 1.34376525e+01_sp, &
-  1.11673950e+00_sp, -7.33705333e-02_sp]
+! Phi^-1(p) / log(2 p) in -log(2 p); relative error 3.2e-08
+real(sp), parameter :: quantile_top(0:6) = [ &
+  1.25331410e+00_sp, 2.45209343e+00_sp, 1.41126272e+00_sp, 2.75426660e-01_sp, &
+  1.73665470e-02_sp, 3.02097559e-04_sp, 9.57702065e-07_sp]
+real(sp), parameter :: quantile_bottom(0:7) = [ &
+  1.00000000e+00_sp, 2.45648445e+00_sp, 1.92584649e+00_sp, 5.64252864e-01_sp, &
+  5.92711196e-02_sp, 1.95997677e-03_sp, 1.56628482e-05_sp, 1.31121309e-08_sp]

@@ -145,12 +145,13 @@ class Fitter:
         return self._climb(objective, point, _THERE if cheap else _THERE_IF_SAMPLED, leash=0.5)
 
     def _seed_error(self, plan: Any, point: Point, covariance: Array) -> float:
-        """From the gradient under other seeds. Small problems afford several."""
-        if not point.found.variance:
+        """From the gradient under other seeds. Each piece is an independent witness, so many pieces need few seeds."""
+        noisy = point.found.noisy
+        if not noisy:
             return 0.0
-        seeds = range(1, 2 if point.found.work > 20 * _CHEAP else 4)
-        gradients = np.array([point.found.gradient, *(self.objective(plan, seed)(point.x).gradient for seed in seeds)])
-        spread = np.std(gradients @ covariance, axis=0, ddof=1) / np.sqrt(np.diag(covariance))
+        seeds = range(1, 2 if point.found.work > 20 * _CHEAP else 1 + min(3, -(-8 // len(noisy))))
+        gradients = np.array([noisy, *(self.objective(plan, seed)(point.x).noisy for seed in seeds)])
+        spread = np.sqrt(np.var(gradients @ covariance, axis=0, ddof=1).sum(axis=0) / np.diag(covariance))
         return float(spread.max())
 
     def _snap_to_zero(self, plan: Any, point: Point) -> tuple[Point, Array]:

@@ -105,8 +105,9 @@ class LargeCluster(Piece):
         except FloatingPointError:
             return Evaluation(np.nan)
         weight = self.weights[0]
-        return Evaluation(weight * result.value, weight**2 * result.variance, abs(weight) * result.rule_error,
-                          weight * result.gradient, plan.missed, np.inf, result.methods)  # fmt: skip
+        score = weight * result.gradient
+        return Evaluation(weight * result.value, weight**2 * result.variance, abs(weight) * result.rule_error, score,
+                          plan.missed, np.inf, result.methods, (score,) * bool(gradient and plan.blocks))  # fmt: skip
 
     def _unweighted(self, plan: Plan, working: Array, gradient: bool, verify: bool, seed: int) -> Evaluation:
         options = plan.accuracy.options

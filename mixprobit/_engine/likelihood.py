@@ -106,17 +106,25 @@ class Likelihood:
         self, plan: Any, working: Array, *, gradient: bool = True, verify: bool = False, seed: int = 0
     ) -> Evaluation:
         """The value is NaN where the parameters are impossible."""
+        total = self._jacobian(working, gradient)
+        if np.isnan(total.value):
+            return total
+        return sum(self._executor.run("evaluate", plan, working, gradient, verify, seed), total)
+
+    def _jacobian(self, working: Array, gradient: bool) -> Evaluation:
+        """The constants, and the change of variables from the observed responses to their rows."""
         problem, parameters = self.problem, self.problem.parameters
+        total = Evaluation(problem.constant, gradient=np.zeros(len(working)) if gradient else 0.0)
+        if not len(problem.slope_weights):
+            return total
         slopes = np.einsum("np,p->n", problem.rows.slope, parameters.unit_scale(working)[1])
         if not (slopes > 0).all():
             return Evaluation(np.nan)
-        total = Evaluation(problem.constant + float(np.sum(problem.slope_weights * np.log(slopes))))
+        total.value += float(np.sum(problem.slope_weights * np.log(slopes)))
         if gradient:
             by_own = np.einsum("np,n->p", problem.rows.slope, problem.slope_weights / slopes)
-            total.gradient = np.pad(
-                by_own @ parameters.transform[parameters.own], (0, len(working) - parameters.linear)
-            )
-        return sum(self._executor.run("evaluate", plan, working, gradient, verify, seed), total)
+            total.gradient[: parameters.linear] = by_own @ parameters.transform[parameters.own]
+        return total
 
     def settle(self, working: Array, *, gradient: bool = False) -> tuple[Any, Evaluation]:
         """The log-likelihood to its tolerance, as a function of the parameters alone.

@@ -30,6 +30,8 @@ def _usable(found: Evaluation) -> bool:
 
 def _newton_step(point: Point, bounds: Bounds) -> Array:
     x, gradient = point.x, point.found.gradient
+    if not np.count_nonzero((x <= bounds[0]) | (x >= bounds[1])):
+        return np.asarray(np.linalg.solve(point.information, gradient))
     held = at_bounds(x, gradient, bounds)
     while True:
         step = np.zeros(len(x))

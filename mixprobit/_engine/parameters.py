@@ -7,7 +7,7 @@ are blind to the units and the origins of the covariates.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from .._checks import Array
 from .._errors import InputError
@@ -66,12 +66,11 @@ class Parameters:
         r /= np.sqrt(len(design))
         steps = own.start[own.start > 0]
         scale = np.hypot.reduce(r[free:, free:], axis=0, initial=0.0)
-        if own.combine is None and len(
-            steps
-        ):  # the response has units, so start with residuals of about the noise's size
+        # The response has units, so start with residuals of about the noise's size.
+        if own.combine is None and len(steps):
             steps = 1.3 * steps / np.hypot.reduce(r[free:, free:] @ steps)
         r[free:, free:] = np.diag(scale)
-        inverse = solve_triangular(r, np.eye(len(r))) if len(r) else r
+        inverse = np.linalg.inv(r)  # SciPy's triangular solver would wake its BLAS threads, which then spin
         # The start makes the limits as small as the fixed effects and the family's first parameter can.
         offset = np.einsum("np,n->p", design[:, :free], offset) @ inverse[:free, :free] / len(design)
         centred = np.where(order[:free] <= self.fixed.stop, -offset, r[:free, free:] @ steps)
@@ -91,7 +90,7 @@ class Parameters:
                     f"the variance of {term.name!r} is not identified: its effect {lost!r} is zero or collinear "
                     f"with the others in {list(term.columns)}"
                 )
-            blocks.append(solve_triangular(r, np.eye(q))[::-1, ::-1] * np.sqrt(len(z) / term.mean_variance))
+            blocks.append(np.linalg.inv(r)[::-1, ::-1] * np.sqrt(len(z) / term.mean_variance))
             for i, j in zip(*(np.diag_indices(q) if term.source.diagonal else np.tril_indices(q)), strict=True):
                 row.append(slots.start + i)
                 column.append(slots.start + j)

@@ -4,6 +4,7 @@ A piece is self-contained and picklable. It is planned once, which fixes every d
 can then be evaluated at any parameters as a smooth function.
 """
 
+import functools
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -36,6 +37,7 @@ class Evaluation:
     missed: int = 0  # clusters whose plan fell short
     work: float = 0.0  # points times rows
     methods: Counter[str] = field(default_factory=Counter)
+    noisy: tuple[Array, ...] = ()  # the gradients of the pieces that were sampled, which are independent
 
     def __add__(self, other: "Evaluation") -> "Evaluation":
         return Evaluation(*(vars(self)[name] + value for name, value in vars(other).items()))
@@ -79,9 +81,13 @@ class Piece:
         np.einsum("qr,qn->rn", loading, self.z, out=rows[3:])
         return rows
 
+    @functools.cached_property
+    def _row_weights(self) -> Array:
+        return np.repeat(self.weights, np.diff(self.starts))
+
     def total_score(self, by_rows: Array) -> Array:
         """From derivatives laid out like `rows` to the weighted sum of those for the parameters."""
-        weighted = by_rows * np.repeat(self.weights, np.diff(self.starts))
+        weighted = by_rows * self._row_weights
         linear = np.einsum("pn,n->p", self.by_upper, weighted[1])
         if self.by_lower is not None:
             linear += np.einsum("pn,n->p", self.by_lower, weighted[0])

@@ -23,6 +23,10 @@ class Plan(NamedTuple):
     methods: Counter[str]
 
 
+def _failed(records: Array) -> bool:
+    return not np.isfinite(records[:, _native.LOG_VALUE].sum()) or records[:, _native.STATUS].max() == _native.FAILED
+
+
 @dataclass(eq=False)
 class Shard(Piece):
     routes: Array = field(default_factory=lambda: np.zeros(0))
@@ -33,9 +37,9 @@ class Shard(Piece):
         room = _native.MAX_CDF_DIMENSION if self.every_order else np.minimum(8 * np.diff(self.starts) + 32, 2500)
         orders = np.append(0, np.cumsum(np.where(self._trials <= room, self._trials, 0)))
         columns = [self.starts, np.searchsorted(self.entries[:, 0], self.starts), orders]
-        self._layout = np.column_stack([*columns, np.append(self.effects, 0), np.append(self.routes, 0)]).astype(
-            np.intc
-        )
+        columns += [np.append(self.effects, 0), np.append(self.routes, 0)]
+        self._layout = np.column_stack(columns).astype(np.intc)
+        self._work = np.diff(self.starts) * (1.0 if self.block == 1 else 6.0)  # of a point
 
     def _run(self, plan: Plan, options: _native.Options, working: Array, extra: int = 0) -> tuple[Array, Array]:
         rows = self.rows(working)
@@ -64,7 +68,7 @@ class Shard(Piece):
         choices = np.zeros((len(weights), _native.PLAN_LENGTH), np.intc)
         plan = Plan(options, targets, choices, np.zeros(self._layout[-1, 2] + 1, np.intc), 0, Counter())
         records, _ = self._run(plan, options, working)
-        if not np.isfinite(records[:, _native.LOG_VALUE]).all() or records[:, _native.STATUS].max() == _native.FAILED:
+        if _failed(records):
             raise FloatingPointError
         used = np.bincount(choices[:, 0], minlength=len(_NAMES))
         methods = Counter({name: int(count) for name, count in zip(_NAMES, used, strict=True) if count})
@@ -84,18 +88,16 @@ class Shard(Piece):
             return result
         options = plan.options._replace(gradient=gradient, verify=verify, seed=plan.options.seed ^ seed)
         records, by_rows = self._run(plan, options, working)
-        if not np.isfinite(records[:, _native.LOG_VALUE]).all() or records[:, _native.STATUS].max() == _native.FAILED:
+        if _failed(records):
             return Evaluation(np.nan)
-        weighted = records[:, :3] * self.weights[:, None]
-        return Evaluation(
-            float(weighted[:, _native.LOG_VALUE].sum()),
-            float(np.sum(weighted[:, _native.ERROR] ** 2)),
-            float(np.abs(weighted[:, _native.RULE_ERROR]).sum()),
-            self.total_score(by_rows) if gradient else 0.0,
-            plan.missed,
-            float(np.sum(records[:, _native.POINTS] * np.diff(self.starts))) * (1 if self.block == 1 else 6),
-            plan.methods,
-        )
+        value, error, rule_error = records.T[:3] * self.weights
+        result = Evaluation(float(value.sum()), float((error * error).sum()), float(abs(rule_error).sum()))
+        result.work = float((records[:, _native.POINTS] * self._work).sum())
+        result.missed, result.methods = plan.missed, plan.methods
+        if gradient:
+            result.gradient = self.total_score(by_rows)
+            result.noisy = (result.gradient,) * bool(result.variance)
+        return result
 
     def scores(self, plan: Plan, working: Array) -> Array:
         _, by_rows = self._run(plan, plan.options._replace(gradient=True), working)

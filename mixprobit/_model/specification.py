@@ -29,6 +29,10 @@ class Design:
     offset: Array
     z: Array  # the columns of all random terms, side by side
 
+    def fixed_part(self, fixed: Array, own: Array, scaled: bool) -> Array:
+        """In units of the noise. Where the response is `scaled`, so is the offset, by the family's one parameter."""
+        return np.asarray(self.x @ fixed + self.offset * (own[0] if scaled else 1))
+
 
 def independent_columns(values: Array) -> tuple[list[int], Array]:
     """The columns that are no combination of earlier ones, and their triangular factor R."""

@@ -98,7 +98,7 @@ class Predictions:
     def _latent(self, working: Array) -> tuple[Array, Array, Array, Array | None]:
         design, parameters = self.design, self.fitted.parameters
         fixed, own, loading = parameters.unit_scale(working)
-        mean = design.x @ fixed + design.offset * (own[0] if parameters.scaled else 1)
+        mean = design.fixed_part(fixed, own, parameters.scaled)
         averaged, doubt = self._scales * (self.effects == "average"), None
         if self._levels:
             effects, doubt, unknown = self._groups(working, loading @ loading.T)

@@ -18,7 +18,7 @@ def _responses(fitted: Fitted, n: int, seed: int) -> Iterator[Values]:
     spec, rng = fitted.spec, np.random.default_rng(seed)
     design = spec.design
     fixed, own, loading = fitted.parameters.unit_scale(fitted.working)
-    mean = design.x @ fixed + design.offset * (own[0] if fitted.parameters.scaled else 1)
+    mean = design.fixed_part(fixed, own, fitted.parameters.scaled)
     for _ in range(n):
         effects = np.zeros((len(mean), len(loading)))
         for term, slots in zip(spec.terms, spec.slots, strict=True):
