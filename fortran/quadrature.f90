@@ -118,6 +118,10 @@ contains
       if (known >= 3 .and. all(steps < infinity)) then
         estimate%rule_error = max(steps(2), merge(0.1_dp, 0.2_dp, nodes(rung) > 6)*steps(1))
         if (aliasing > 0) estimate%rule_error = max(estimate%rule_error, aliasing**nodes(rung))
+        ! On a skewed integrand, 4, 6 and 8 nodes often err alike. Laplace's error measures the skew.
+        if (k == 1 .and. nodes(rung) == 8 .and. request%adaptive) then
+          estimate%rule_error = max(estimate%rule_error, (estimate%log_value - centre%log_value)**2)
+        end if
       end if
     end subroutine climb
   end subroutine quadrature

@@ -12,7 +12,7 @@ from ._cluster import HEADER, Cluster, unpack
 from ._errors import InputError
 from ._estimate import Estimate, from_records
 
-#: For each method asked for, the name to report for each code that comes back. The closed forms belong to the CDF route.
+#: For each method asked for, the name to report for each code returned. The closed forms belong to the CDF route.
 _NAMES = {name: np.full(_native.EXACT + 1, name) for name in _native.METHODS[1:]}
 _NAMES["auto"] = np.array(["cdf", *_native.METHODS[1:], "cdf"])
 

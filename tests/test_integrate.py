@@ -1,10 +1,11 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from helpers import covariance, slope
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import mixprobit as mp
 from validation.studies import references
@@ -125,6 +126,38 @@ def test_a_fixed_plain_rule_is_that_rule():
     with pytest.warns(mp.ToleranceWarning):
         found = mp.integrate(mp.binomial_cluster([1, 1], 0.3, [1, 1], 2), nodes=5, adaptive=False)
     assert (found.value, found.converged) == (pytest.approx(wanted, rel=1e-13), False)
+
+
+@pytest.mark.parametrize("options", [{}, {"adaptive": False}, {"centre": "ep"}], ids=["mode", "plain", "ep"])
+def test_quadrature_errors_are_honest_on_random_clusters(options):
+    rng, grid, clusters, wanted = np.random.default_rng(0), np.linspace(-9, 9, 1201), [], []
+    for n in rng.integers(1, 40, 400):
+        eta, z, deviation = rng.normal(size=n), rng.normal(1, 0.5, n), np.exp(rng.uniform(-1.5, 1.2))
+        y = eta + z * deviation * rng.normal() + rng.normal(size=n) > 0
+        clusters.append(mp.binomial_cluster(y, eta, z, deviation**2))
+        heights = special.log_ndtr((2 * y - 1) * (eta + deviation * np.outer(grid, z))).sum(axis=1)
+        wanted.append(special.logsumexp(heights + stats.norm.logpdf(grid)) + np.log(grid[1] - grid[0]))
+    with warnings.catch_warnings(action="ignore", category=mp.ToleranceWarning):
+        found = mp.integrate(clusters, method="ghq", tol=1e-3, **options)
+    misses = np.abs(found.log_value - wanted)[found.converged]
+    assert len(misses) > 200
+    assert np.mean(misses <= 3 * found.std_error[found.converged]) >= 0.98
+    assert misses.max() <= 1e-2
+
+
+@pytest.mark.parametrize("kind", ["binomial", "ordinal"])
+def test_pairs_among_other_clusters(kind):
+    """Clusters of two rows are gathered into blocks, and must come back in their own places."""
+    rng, clusters = np.random.default_rng(0), []
+    for n in rng.choice([1, 2, 2, 2, 3], 200):
+        given = arguments(kind, n, 3) | {"eta": rng.normal(size=n), "y": rng.integers(2, size=n)}
+        clusters.append(cluster(kind, **given | ({"trials": 1} if kind == "binomial" else {})))
+    wanted = mp.integrate(clusters, method="ghq", tol=1e-9, gradient=True)
+    assert_allclose(mp.integrate(clusters, tol=1e-8).log_value, wanted.log_value, atol=1e-7)
+    found = mp.integrate(clusters, tol=1e-8, gradient=True)
+    assert_allclose(found.log_value, wanted.log_value, atol=1e-7)
+    assert_allclose(found.gradient["cov"], wanted.gradient["cov"], atol=1e-6)
+    assert_allclose(np.concatenate(found.gradient["eta"]), np.concatenate(wanted.gradient["eta"]), atol=1e-6)
 
 
 def test_few_rows_reduce_the_dimension():

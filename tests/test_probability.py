@@ -153,6 +153,24 @@ def test_broadcasting_and_workers():
     assert mp.mvn_probability(-INF, np.zeros((0, 5)), covs[0]).value.shape == (0,)
 
 
+def test_a_batch_of_pairs_equals_each_alone_and_as_part_of_a_triple():
+    rng, m = np.random.default_rng(0), 300
+    lower = rng.normal(0, 2, (m, 3))
+    upper = lower + np.exp(rng.uniform(-7, 2, (m, 3)))
+    lower[rng.random((m, 3)) < 0.3], upper[rng.random((m, 3)) < 0.3] = -INF, INF
+    lower[:, 2], upper[:, 2] = -9, 9
+    cov = np.tile(np.eye(3), (m, 1, 1))
+    cov[:, :2, :2] = [covariance(rng, 2) for _ in range(m)]
+    pair = lower[:, :2], upper[:, :2], cov[:, :2, :2]
+    batch = mp.mvn_probability(*pair, gradient=True, workers=2)
+    alone = [mp.mvn_probability(*one, gradient=True).log_value for one in zip(*pair, strict=True)]
+    assert_array_equal(batch.log_value, alone)
+    triple = mp.mvn_probability(lower, upper, cov, tol=1e-8, gradient=True)
+    assert_allclose(batch.log_value, triple.log_value, atol=1e-7)
+    assert_allclose(batch.gradient["upper"], triple.gradient["upper"][:, :2], rtol=1e-5, atol=1e-7)
+    assert_allclose(batch.gradient["cov"], triple.gradient["cov"][:, :2, :2], rtol=1e-5, atol=1e-5)
+
+
 def test_a_missed_tolerance_warns_and_is_flagged():
     with pytest.warns(mp.ToleranceWarning):
         found = mp.mvn_probability(-INF, 0, np.eye(9) + 1, tol=1e-9, max_points=1000)
