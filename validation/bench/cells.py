@@ -1,6 +1,6 @@
 """`auto` on the paper's 50 cells, beside the paper's own code and beside our other methods."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -15,25 +15,40 @@ from ..sources import Context
 from .common import geometric_mean, slowdown
 
 _COPIES = 20  # of a cell's five clusters, to make the paper's hundred
+_METHODS = ("cdf", "ghq", "rqmc", "spherical_radial")
+Call = Callable[[], mp.Estimate]
 
 
-def tuned(clusters: list[mp.Cluster], truth: np.ndarray, precision: float, method: str) -> tuple[float, float, float]:
-    """As for the paper's code: the loosest setting whose scaled RMSE meets the precision. Then its time and its RMSE.
-
-    The time at tol = precision * |log-likelihood|, with no tuning, comes last.
-    """
+def _call(clusters: list[mp.Cluster], tol: np.ndarray, method: str) -> Call:
     budget = None if method == "auto" else 20_000
+    return partial(mp.integrate, clusters, method=method, tol=tol, max_points=budget, workers=1)
 
-    def call(factor: float) -> partial[mp.Estimate]:
-        tol = factor * precision * np.abs(truth)
-        return partial(mp.integrate, clusters, method=method, tol=tol, max_points=budget, workers=1)
 
+def _tuned(clusters: list[mp.Cluster], truth: np.ndarray, precision: float, method: str) -> Call | None:
+    """As for the paper's code: the loosest setting whose scaled RMSE meets the precision."""
     for factor in (16, 8, 4, 2.8, 2, 1.4, 1, 0.7):
-        if (error := rms(call(factor)().log_value / truth - 1)) <= precision:
-            repeats = 9 if method == "auto" else 3
-            untuned = best_time(call(1), repeats, 0.5) if method == "auto" else np.nan
-            return best_time(call(factor), repeats, 0.5) / len(clusters), error / precision, untuned / len(clusters)
-    return np.nan, np.nan, np.nan
+        call = _call(clusters, factor * precision * np.abs(truth), method)
+        if rms(call().log_value / truth - 1) <= precision:
+            return call
+    return None
+
+
+def _cell(clusters: list[mp.Cluster], truth: np.ndarray, precision: float, paper_seconds: float) -> dict[str, object]:
+    trials = {name: _tuned(clusters[:25], truth[:25], precision, name) for name in _METHODS}
+    best = pd.Series({name: best_time(call, 3, 0.5) for name, call in trials.items() if call}).idxmin()
+    auto, rival = (_tuned(clusters, truth, precision, name) for name in ("auto", best))
+    calls = auto, rival, _call(clusters, precision * np.abs(truth), "auto")
+    # Timed in turn, so that a drift in the machine's speed falls on all alike.
+    rounds = [[best_time(call, 1) if call else np.nan for call in calls] for _ in range(9)]
+    seconds, rival_seconds, untuned = np.min(rounds, axis=0) / len(clusters)
+    return {
+        "microseconds": 1e6 * seconds,
+        "RMSE / precision": rms(auto().log_value / truth - 1) / precision if auto else np.nan,
+        "speedup": paper_seconds / seconds,
+        "speedup untuned": paper_seconds / untuned,
+        "our best": best,
+        "auto / best": seconds / rival_seconds,
+    }
 
 
 def run(context: Context) -> Iterator[Finding]:
@@ -43,19 +58,8 @@ def run(context: Context) -> Iterator[Finding]:
         if number % 5 == 0:  # a shared machine's speed drifts
             scale = slowdown(context)
         chosen = np.tile(np.flatnonzero(cases.group == cell), _COPIES)
-        arguments = [prepared[i] for i in chosen], cases.log_value.to_numpy()[chosen], PRECISION[cell.split()[0]]
-        seconds, error, untuned = tuned(*arguments, "auto")
-        few = arguments[0][:25], arguments[1][:25], arguments[2]
-        others = {name: tuned(*few, name)[0] for name in ("cdf", "ghq", "rqmc", "spherical_radial")}
-        best = pd.Series(others).idxmin()
-        rows[cell] = {
-            "microseconds": 1e6 * seconds,
-            "RMSE / precision": error,
-            "speedup": 1e-3 * best_ms * scale / seconds,
-            "speedup untuned": 1e-3 * best_ms * scale / untuned,
-            "our best": best,
-            "auto / best": seconds / tuned(*arguments, best)[0],
-        }
+        clusters, truth = [prepared[i] for i in chosen], cases.log_value.to_numpy()[chosen]
+        rows[cell] = _cell(clusters, truth, PRECISION[cell.split()[0]], 1e-3 * best_ms * scale)
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("cell")
     yield Table("One thread; the paper's times are scaled by the yardstick", table)
     for column in ("speedup", "speedup untuned"):
